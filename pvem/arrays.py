@@ -1,0 +1,31 @@
+"""Array aliases, and the few array idioms that every layer needs."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def offsets_of(sizes: Array) -> Array:
+    """Where each run starts, and the last one ends, when runs of these sizes lie end to end."""
+    offsets = np.zeros(len(sizes) + 1, np.int64)
+    np.cumsum(sizes, out=offsets[1:])
+    return offsets
+
+
+def ranges(starts: Array, sizes: Array) -> Array:
+    """The concatenation of `arange(start, start + size)` over all pairs."""
+    offsets = offsets_of(sizes)
+    indices = np.repeat(starts - offsets[:-1], sizes)
+    indices += np.arange(offsets[-1])
+    return indices
+
+
+def scramble(keys: Array) -> Array:
+    """Well-mixed 64-bit hashes of integers (the SplitMix64 finaliser): randomness that no partition can change."""
+    bits = keys.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))

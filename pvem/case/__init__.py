@@ -1,0 +1,1 @@
+"""The case file as typed, frozen data; its formulas; the built-in cases."""

@@ -1,0 +1,1 @@
+"""Fields, checkpoints, summary, progress and plots."""

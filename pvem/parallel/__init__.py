@@ -1,0 +1,1 @@
+"""Start-up and collective failure; partitioning; distribution; numbering and halos."""

@@ -1,0 +1,47 @@
+"""Sending rows of arrays to the ranks that need them, and getting answers back."""
+
+import math
+
+import numpy as np
+from mpi4py import MPI
+
+from pvem.arrays import Array, offsets_of
+
+
+class Route:
+    """A reusable plan that takes row `i` of an array to rank `destinations[i]`. Every method is collective.
+
+    Rows arrive ordered by their sender, and in the sender's order.
+    """
+
+    def __init__(self, comm: MPI.Comm, destinations: Array) -> None:
+        self._comm = comm
+        # A stable sort of 16-bit keys is a radix sort.
+        self._order = np.argsort(destinations.astype(np.min_scalar_type(comm.size)), kind="stable")
+        self._sent = np.bincount(destinations, minlength=comm.size).astype(np.int64)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    def senders(self) -> Array:
+        """The rank that each arriving row comes from."""
+        return np.repeat(np.arange(self._comm.size, dtype=np.int32), self._received)
+
+    def send(self, rows: Array) -> Array:
+        return self._exchange(rows[self._order], self._sent, self._received)
+
+    def reply(self, answers: Array) -> Array:
+        """Return one answer for each row that arrived; get the answers to this rank's rows, in their order."""
+        arrived = self._exchange(np.ascontiguousarray(answers), self._received, self._sent)
+        replies = np.empty_like(arrived)
+        replies[self._order] = arrived
+        return replies
+
+    def _exchange(self, rows: Array, sent: Array, received: Array) -> Array:
+        arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        # Counting in rows rather than bytes keeps large messages within MPI's 32-bit counts.
+        row = MPI.BYTE.Create_contiguous(rows.itemsize * math.prod(rows.shape[1:])).Commit()
+        self._comm.Alltoallv(
+            [rows, (sent, offsets_of(sent)[:-1]), row], [arrived, (received, offsets_of(received)[:-1]), row]
+        )
+        row.Free()
+        return arrived

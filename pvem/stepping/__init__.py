@@ -1,0 +1,1 @@
+"""The spectrum, and the time-stepping schemes behind one small interface."""

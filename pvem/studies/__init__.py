@@ -1,0 +1,1 @@
+"""Convergence, efficiency, stability and scaling studies."""

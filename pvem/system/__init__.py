@@ -1,0 +1,1 @@
+"""The semi-discrete system: matrices, loads, boundaries, norms and probes."""
