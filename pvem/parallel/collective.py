@@ -1,0 +1,68 @@
+"""Failing together, so that no rank is left waiting for one that has raised."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from pvem.arrays import Array
+from pvem.errors import PvemError, RunError
+
+Value = TypeVar("Value")
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Run rank-local work; if any rank raises, all raise the lowest such rank's error. No collectives inside."""
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = int(smallest(comm, comm.size if failure is None else comm.rank))
+    if first == comm.size:
+        return
+    kind, message = comm.bcast(_portable(failure) if failure and comm.rank == first else None, root=first)
+    raise kind(message) from (None if isinstance(failure, PvemError) else failure)
+
+
+def _portable(error: Exception) -> tuple[type[PvemError], str]:
+    if isinstance(error, PvemError):
+        return type(error), str(error)
+    return RunError, describe(error)
+
+
+def describe(error: BaseException) -> str:
+    """One line for an error that pvem did not foresee."""
+    if isinstance(error, MemoryError):
+        return "out of memory; use more nodes or a smaller mesh"
+    return f"{type(error).__name__}: {error}"
+
+
+def on_root(comm: MPI.Comm, work: Callable[[], Value]) -> Value:
+    """Run `work` on rank 0, and give every rank its result or its error."""
+    with together(comm):
+        result = work() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+def total(comm: MPI.Comm, values: Any) -> Any:
+    return _reduce(comm, values, MPI.SUM)
+
+
+def largest(comm: MPI.Comm, values: Any) -> Any:
+    return _reduce(comm, values, MPI.MAX)
+
+
+def smallest(comm: MPI.Comm, values: Any) -> Any:
+    return _reduce(comm, values, MPI.MIN)
+
+
+def _reduce(comm: MPI.Comm, values: Any, operation: MPI.Op) -> Any:
+    """A Python number for a number, and an array for a sequence."""
+    local = np.asarray(values)
+    result: Array = np.array(local, np.float64 if local.dtype.kind == "f" else np.int64, ndmin=1)
+    comm.Allreduce(MPI.IN_PLACE, result, operation)
+    return result if local.ndim else result.item()
