@@ -1,0 +1,150 @@
+"""Starting MPI and PETSc, and refusing an installation that would give wrong answers.
+
+Importing this module imports neither them nor NumPy.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import sys
+import time
+from collections.abc import Sequence
+from functools import cache
+from types import ModuleType
+from typing import TYPE_CHECKING, NoReturn
+
+from pvem.errors import InputError
+from pvem.parallel.launcher import find_launcher, launched_as, leave_parent_job, mpi_name
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+__all__ = ["THREAD_VARIABLES", "find_launcher", "library_versions", "limit_threads", "start"]
+
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
+_REINSTALL = "load the right modules, or make a new environment with scripts/setup (see docs/install.md)"
+_SECONDS_FOR_FIRST_COPY = 3
+
+
+def limit_threads() -> None:
+    """Give each rank one thread, or what OMP_NUM_THREADS asks for. Call this before NumPy is imported."""
+    count = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0]
+    for name in THREAD_VARIABLES:
+        if not os.environ.get(name):
+            os.environ[name] = count if count.isdecimal() and int(count) else "1"
+
+
+def start(petsc_options: Sequence[str] = (), comm: MPI.Comm | None = None) -> MPI.Comm:
+    """Start MPI and PETSc unless they are running, and return `comm`, or else the world.
+
+    Without `comm`, the call that starts PETSc is collective over the world. With it, nothing is collective, so any
+    subset of the ranks may call: PETSc's default communicator is then each rank alone.
+    """
+    mpi, petsc = _libraries()
+    if mpi.Is_finalized() or petsc.Sys.isFinalized():
+        raise InputError("MPI or PETSc has been finalized and cannot start again; use pvem before finalizing them")
+    try:
+        if not petsc.Sys.isInitialized():
+            import petsc4py
+
+            petsc4py.init(["pvem", "-no_signal_handler", *petsc_options], comm=None if comm is None else mpi.COMM_SELF)
+        elif petsc_options:
+            petsc.Options().insertString(" ".join(f'"{word}"' if " " in word else word for word in petsc_options))
+    except petsc.Error as error:
+        options = " ".join([*petsc_options, os.environ.get("PETSC_OPTIONS", "")]).strip()
+        _refuse(f"PETSc did not start with the options '{options}' (its error {error.ierr}); correct them")
+    _check_launcher(mpi.COMM_WORLD.size)
+    return mpi.COMM_WORLD if comm is None else comm
+
+
+def library_versions() -> dict[str, str]:
+    """The versions that a result depends on. MPI's and PETSc's are there once `start` has been called."""
+    from pvem import __version__
+
+    versions = {"pvem": __version__, "python": sys.version.split()[0]}
+    if "mpi4py.MPI" in sys.modules:
+        versions["mpi"] = mpi_name()
+    if petsc := sys.modules.get("petsc4py.PETSc"):
+        versions["petsc"] = ".".join(map(str, petsc.Sys.getVersion()))
+    for name in ("mpi4py", "petsc4py", "numpy", "scipy", "numba", "pymetis", "h5py"):
+        versions[name] = getattr(sys.modules.get(name), "__version__", None) or _installed_version(name)
+    return versions
+
+
+def _installed_version(name: str) -> str:
+    from importlib import metadata
+
+    try:
+        return metadata.version(name)
+    except metadata.PackageNotFoundError:
+        return "unknown"
+
+
+@cache
+def _libraries() -> tuple[ModuleType, ModuleType]:
+    """mpi4py's MPI, and petsc4py's PETSc, checked but not started: starting a mismatched pair crashes."""
+    if "mpi4py.MPI" not in sys.modules:
+        leave_parent_job()
+    name = "mpi4py"
+    try:
+        from mpi4py import MPI  # first, since a PETSc wheel relies on it to find the MPI library
+
+        name = "petsc4py"
+        import petsc4py.lib
+
+        petsc = sys.modules.get("petsc4py.PETSc") or petsc4py.lib.ImportPETSc()
+    except ModuleNotFoundError as error:
+        _refuse(f"{error.name} is not installed for {sys.executable}; {_REINSTALL}")
+    except (ImportError, RuntimeError, ValueError) as error:  # perhaps on this node alone, so every copy speaks
+        raise InputError(f"{name} cannot be loaded ({' '.join(str(error).split())}); {_REINSTALL}") from None
+    _check_build(MPI, petsc)
+    return MPI, petsc
+
+
+def _check_build(mpi: ModuleType, petsc: ModuleType) -> None:
+    if _address(petsc, "Petsc_MPI_Init"):  # PETSc's serial stand-in for MPI
+        _refuse(f"this PETSc was built without MPI; {_REINSTALL}")
+    ours, theirs = _address(mpi, "PMPI_Init"), _address(petsc, "PMPI_Init")
+    if ours and theirs and ours != theirs:
+        _refuse(f"mpi4py uses {mpi_name()}, but PETSc was built against another MPI; {_REINSTALL}")
+    if (scalar := petsc.ScalarType(0).dtype.name) != "float64":
+        _refuse(f"this PETSc has {scalar} scalars, and pvem needs real ones in double precision; {_REINSTALL}")
+
+
+def _address(extension: ModuleType, symbol: str) -> int | None:
+    """Where a function lies in the libraries that an extension module links."""
+    function = getattr(ctypes.CDLL(extension.__file__), symbol, None)
+    return None if function is None else ctypes.cast(function, ctypes.c_void_p).value
+
+
+def _check_launcher(ranks: int) -> None:
+    launch = launched_as()
+    if ranks > 1 or launch is None or launch.copies == 1:
+        return
+    try:
+        remedy = f"launch with {find_launcher()}"
+    except InputError:
+        remedy = "launch with that MPI's own mpiexec"
+    if launch.launcher == "srun":
+        remedy += ", or give srun the --mpi option that suits it (see srun --mpi=list)"
+    _refuse(
+        f"{launch.launcher} started {launch.copies} copies that each believe they are alone, "
+        f"since mpi4py uses {mpi_name()}; {remedy}"
+    )
+
+
+def _refuse(message: str) -> NoReturn:
+    """Report a fault that all copies share through the first, without relying on MPI."""
+    launch = launched_as()
+    if launch is None or launch.number == 0:
+        raise InputError(message) from None
+    time.sleep(_SECONDS_FOR_FIRST_COPY)  # the launcher may end all copies as soon as one fails
+    raise SystemExit(InputError.exit_status)
