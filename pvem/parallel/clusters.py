@@ -1,0 +1,105 @@
+"""Small, compact groups of cells and the graph between them, the same however the cells are shared among ranks."""
+
+import numpy as np
+from mpi4py import MPI
+
+from pvem.arrays import Array, scramble
+from pvem.compiled import kernel
+from pvem.mesh.curve import hilbert_keys
+from pvem.mesh.polygons import Mesh
+from pvem.mesh.topology import twins
+from pvem.parallel.collective import largest, on_root, smallest, total
+from pvem.parallel.route import Route
+
+SAMPLES_PER_CLUSTER = 4
+# A cluster of this many times the intended size is no accident of sampling.
+CROWDED = 16
+
+
+def cluster_cells(comm: MPI.Comm, mesh: Mesh, wanted: int) -> tuple[Array, int]:
+    """The cluster of each cell, and their count: about `wanted`, numbered along a space-filling curve. Collective."""
+    cells = total(comm, mesh.cell_count)
+    centres, stretch = _centres(mesh.points, mesh.offsets, mesh.connectivity)
+    # Clusters should be square when counted in cells, also where cells are long and thin.
+    aspect = 2.0 ** round(total(comm, stretch) / cells)
+    return _group(comm, centres, mesh.cell_ids, aspect, cells / wanted)
+
+
+def cluster_links(comm: MPI.Comm, mesh: Mesh, clusters: Array, count: int) -> Array:
+    """Rows (a, b, edges shared) for the clusters a < b that touch: sorted on rank 0, none elsewhere. Collective."""
+    twin = twins(mesh)
+    own = np.repeat(clusters, mesh.sizes)
+    cut = (twin >= 0) & (own < own[twin])
+    inner = np.column_stack([own[cut], own[twin[cut]]])
+    pairs = np.concatenate([inner, _pairs_across_shares(comm, mesh, np.flatnonzero(twin < 0), own)])
+    keys, edges = np.unique(pairs.min(axis=1) * count + pairs.max(axis=1), return_counts=True)
+    # Summing on the way to rank 0 spares it a copy of the graph from every rank.
+    rows = Route(comm, keys * comm.size // count**2).send(np.column_stack([keys, edges]))
+    keys, which = np.unique(rows[:, 0], return_inverse=True)
+    links = np.column_stack([*np.divmod(keys, count), np.bincount(which, rows[:, 1]).astype(np.int64)])
+    return _gather(comm, links)
+
+
+def _pairs_across_shares(comm: MPI.Comm, mesh: Mesh, sides: Array, own: Array) -> Array:
+    """Bring sides that lack a twin to a rank chosen by their edge; there, list the two clusters where they differ."""
+    start, end = mesh.vertex_ids[mesh.connectivity[sides]], mesh.vertex_ids[mesh.side_ends()[sides]]
+    rows = np.column_stack([np.minimum(start, end), np.maximum(start, end), own[sides]])
+    rows = Route(comm, (scramble(rows[:, 0]) % np.uint64(comm.size)).astype(np.int32)).send(rows)
+    rows = rows[np.lexsort((rows[:, 1], rows[:, 0]))]
+    same = rows[1:] == rows[:-1]
+    first = np.flatnonzero(same[:, 0] & same[:, 1] & ~same[:, 2])
+    return np.column_stack([rows[first, 2], rows[first + 1, 2]])
+
+
+def _group(comm: MPI.Comm, centres: Array, ids: Array, aspect: float, size: float) -> tuple[Array, int]:
+    """Cut the curve through these points into runs of about `size`, guided by a sample that their ids choose."""
+    low = smallest(comm, [centres[:, axis].min(initial=np.inf) for axis in (0, 1)])
+    high = largest(comm, [centres[:, axis].max(initial=-np.inf) for axis in (0, 1)])
+    shape = np.array([aspect, 1])
+    keys = hilbert_keys(centres, low, shape * ((high - low) / shape).max())
+    sample = _gather(comm, keys[scramble(ids) / 2**64 * size <= SAMPLES_PER_CLUSTER])
+    splitters = on_root(comm, lambda: _splitters(np.sort(sample), max(round(1.4 * min(size, SAMPLES_PER_CLUSTER)), 1)))
+    clusters, count = np.searchsorted(splitters, keys, side="right").astype(np.int32), len(splitters) + 1
+    if count == 1:
+        return clusters, count
+    # In a strongly graded mesh many cells can share a key. They get a finer curve of their own.
+    crowded = np.flatnonzero(total(comm, np.bincount(clusters, minlength=count)) > CROWDED * max(size, 1))
+    for cluster in crowded[::-1]:
+        members = np.flatnonzero(clusters == cluster)
+        finer, pieces = _group(comm, centres[members], ids[members], aspect, size)
+        clusters[clusters > cluster] += pieces - 1
+        clusters[members] += finer
+        count += pieces - 1
+    return clusters, count
+
+
+def _splitters(keys: Array, most: int) -> Array:
+    """The keys at which to halve the curve, and its halves in turn, until no piece has over `most` of these keys.
+
+    Such pieces are rectangles, whose straight sides let a partition of clusters be as smooth as one of cells.
+    """
+    first, last = keys[:-most], keys[most:]
+    differing = first ^ last
+    for shift in (1, 2, 4, 8, 16, 32):
+        differing |= differing >> shift
+    return np.unique((last & ~(differing >> 1))[first < last])
+
+
+def _gather(comm: MPI.Comm, rows: Array) -> Array:
+    return Route(comm, np.zeros(len(rows), np.int32)).send(rows)
+
+
+@kernel
+def _centres(points: Array, offsets: Array, connectivity: Array) -> tuple[Array, int]:
+    """The centre of each cell's bounding box, and the sum of log2(width / height) in whole numbers, which add exactly."""
+    centres = np.empty((len(offsets) - 1, 2))
+    stretch = 0
+    for cell in range(len(centres)):
+        left, right, bottom, top = np.inf, -np.inf, np.inf, -np.inf
+        for side in range(offsets[cell], offsets[cell + 1]):
+            x, y = points[connectivity[side], 0], points[connectivity[side], 1]
+            left, right, bottom, top = min(left, x), max(right, x), min(bottom, y), max(top, y)
+        centres[cell, 0], centres[cell, 1] = (left + right) / 2, (bottom + top) / 2
+        if left < right and bottom < top:
+            stretch += round(np.log2((right - left) / (top - bottom)))
+    return centres, stretch
