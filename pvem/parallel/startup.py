@@ -6,6 +6,7 @@ Importing this module imports neither them nor NumPy.
 from __future__ import annotations
 
 import ctypes
+import importlib
 import os
 import sys
 import time
@@ -32,6 +33,7 @@ THREAD_VARIABLES = (
 )
 _REINSTALL = "load the right modules, or make a new environment with scripts/setup (see docs/install.md)"
 _SECONDS_FOR_FIRST_COPY = 3
+_SERIAL_OPEN_MPI = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_ess_singleton_isolated": "1"}
 
 
 def limit_threads() -> None:
@@ -91,22 +93,32 @@ def _installed_version(name: str) -> str:
 @cache
 def _libraries() -> tuple[ModuleType, ModuleType]:
     """mpi4py's MPI, and petsc4py's PETSc, checked but not started: starting a mismatched pair crashes."""
-    if "mpi4py.MPI" not in sys.modules:
-        leave_parent_job()
     name = "mpi4py"
     try:
-        from mpi4py import MPI  # first, since a PETSc wheel relies on it to find the MPI library
-
+        mpi = sys.modules.get("mpi4py.MPI") or _import_mpi()  # first: a PETSc wheel relies on it to find the library
         name = "petsc4py"
         import petsc4py.lib
 
         petsc = sys.modules.get("petsc4py.PETSc") or petsc4py.lib.ImportPETSc()
     except ModuleNotFoundError as error:
-        _refuse(f"{error.name} is not installed for {sys.executable}; {_REINSTALL}")
+        _refuse(f"{(error.name or name).partition('.')[0]} is not installed for {sys.executable}; {_REINSTALL}")
     except (ImportError, RuntimeError, ValueError) as error:  # perhaps on this node alone, so every copy speaks
         raise InputError(f"{name} cannot be loaded ({' '.join(str(error).split())}); {_REINSTALL}") from None
-    _check_build(MPI, petsc)
-    return MPI, petsc
+    _check_build(mpi, petsc)
+    return mpi, petsc
+
+
+def _import_mpi() -> ModuleType:
+    """Start MPI. A process on its own spares Open MPI a daemon and the search for a network."""
+    leave_parent_job()
+    alone = not any(name.startswith(("PMI_", "PMIX_", "OMPI_COMM_WORLD", "SLURM_STEP")) for name in os.environ)
+    settings = {name: value for name, value in _SERIAL_OPEN_MPI.items() if alone and name not in os.environ}
+    os.environ.update(settings)
+    try:
+        return importlib.import_module("mpi4py.MPI")
+    finally:
+        for name in settings:
+            del os.environ[name]
 
 
 def _check_build(mpi: ModuleType, petsc: ModuleType) -> None:
