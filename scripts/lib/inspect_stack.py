@@ -1,0 +1,70 @@
+"""What scripts/setup needs to know about the interpreter that runs this file."""
+
+import os
+import platform
+import re
+import sys
+import sysconfig
+import tomllib
+from pathlib import Path
+
+
+def check() -> None:
+    """Fail unless pvem can start on this interpreter's MPI and PETSc."""
+    sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
+    from pvem.errors import InputError
+    from pvem.parallel.startup import start
+
+    try:
+        start()
+    except InputError as error:
+        sys.exit(str(error))
+
+
+def launcher() -> None:
+    """Print the launcher that bin/mpiexec should wrap, or nothing where the MPI has put its own there."""
+    from pvem.parallel.launcher import launchers, mpi_name
+
+    for path in map(Path, launchers()):
+        if b"written by scripts/setup" not in path.read_bytes()[:200]:
+            print("" if path == Path(sys.executable).with_name("mpiexec") else path)
+            return
+    print(f"pvem setup: found no mpiexec of {mpi_name()} on PATH; launch with srun or your site's own", file=sys.stderr)
+
+
+def paths() -> None:
+    """Print a .pth file that lends this interpreter's packages to another environment."""
+    standard = Path(os.__file__).parent
+    for folder in (Path(entry).absolute() for entry in sys.path[1:]):
+        if folder.is_dir() and folder != standard and folder.name != "lib-dynload":
+            print(folder)
+
+
+def requirements(pyproject: str, level: str) -> None:
+    """Print what pip should install on top of the stack."""
+    import numpy
+
+    project = tomllib.loads(Path(pyproject).read_text())["project"]
+    wanted = project["dependencies"] + project["optional-dependencies"].get(level, [])
+    print(*(line for line in wanted if not re.match(r"(mpi4py|petsc4py)\b", line)), sep="\n")
+    if numpy.__version__.startswith("1."):  # a petsc4py built with NumPy 1 does not load under NumPy 2
+        print("numpy<2")
+
+
+def wheel_platform() -> None:
+    """Print a name shared by the machines that can use each other's wheels."""
+    print(sysconfig.get_config_var("SOABI"), "".join(platform.libc_ver()), sep="-")
+
+
+if __name__ == "__main__":
+    _, question, *arguments = sys.argv
+    if question == "check":
+        check()
+    elif question == "launcher":
+        launcher()
+    elif question == "paths":
+        paths()
+    elif question == "requirements":
+        requirements(*arguments)
+    else:
+        wheel_platform()
