@@ -1,0 +1,99 @@
+"""MSH 2, in which every element carries its own physical group."""
+
+import numpy as np
+
+from pvem.arrays import Array, offsets_of, ranges
+from pvem.compiled import kernel
+from pvem.mesh.draft import Groups, as_integers, members_by_value
+from pvem.mesh.readers.elements import Elements
+from pvem.mesh.readers.gmsh.common import TYPES, File, shape_of
+from pvem.mesh.readers.scanner import Scanner
+
+
+class Version2(File):
+    def __init__(self, scanner: Scanner) -> None:
+        super().__init__(scanner)
+        self.sections[b"$Nodes"] = self.nodes
+        self.sections[b"$ParametricNodes"] = self.parametric_nodes
+        self.sections[b"$Elements"] = self.binary_elements if scanner.byte_order else self.elements
+
+    def nodes(self) -> None:
+        count = self.scanner.count("$Nodes")
+        self.scanner.rest_of_line()
+        self.add_nodes(*self.scanner.table(count, "$Nodes", ("i4", 1), ("f8", 3)))
+
+    def parametric_nodes(self) -> None:
+        scanner, what = self.scanner, "$ParametricNodes"
+        count = scanner.count(what)
+        scanner.rest_of_line()
+        if not scanner.byte_order:
+            offsets, values = scanner.lines(count, what, at_least=4)
+            self.add_nodes(as_integers(values[offsets[:-1]], "node numbers"), values[offsets[:-1, None] + [1, 2, 3]])
+            return
+        for _ in range(count):  # the length of a record depends on the one before
+            number, point, entity = scanner.table(1, what, ("i4", 1), ("f8", 3), ("i4", 2))
+            scanner.floats(int(entity[0, 0]) % 3, what)
+            self.add_nodes(number, point)
+
+    def elements(self) -> None:
+        scanner = self.scanner
+        count, start = scanner.count("$Elements"), scanner.position
+        offsets, values = scanner.lines(count, "$Elements", at_least=4)
+        values = as_integers(values, "the entries of $Elements")
+        kinds, tag_counts = values[offsets[:-1] + 1], values[offsets[:-1] + 2]
+        shapes = self.shapes(kinds)
+        sound = (tag_counts >= 0) & (np.diff(offsets) == 3 + tag_counts + shapes[:, 0])
+        scanner.require(sound, start, offsets, "the element has the wrong number of nodes for its type")
+        self.add_elements(values, offsets[:-1], offsets[:-1] + 3, tag_counts, shapes)
+
+    def binary_elements(self) -> None:
+        scanner = self.scanner
+        count = scanner.count("$Elements")
+        scanner.rest_of_line()
+        start = scanner.position
+        scanner.skip_to(rb"\$EndElements")
+        available = (scanner.position - start) // 4
+        scanner.position = start
+        values = scanner.integers(available, "$Elements")
+        records = np.empty((min(count, available), 3), np.int64)
+        node_counts = np.array([TYPES.get(kind, (0,))[0] for kind in range(max(TYPES) + 1)])
+        found, end = _find_records(values, node_counts, records)
+        if found < count:
+            if end + 3 <= available:
+                shape_of(int(values[end]))
+            raise scanner.truncated("$Elements")
+        scanner.position = start + 4 * end
+        starts, kinds, tag_counts = records.T
+        self.add_elements(values, starts, starts + 1, tag_counts, self.shapes(kinds))
+
+    def shapes(self, kinds: Array) -> Array:
+        shapes = np.empty((len(kinds), 4), np.int32)
+        for kind, members in members_by_value(kinds).items():
+            shapes[members] = shape_of(kind)
+        return shapes
+
+    def add_elements(self, values: Array, numbers: Array, tags: Array, tag_counts: Array, shapes: Array) -> None:
+        """`numbers` and `tags` say where in `values` each element has its number and its first tag."""
+        physicals = np.where(tag_counts > 0, np.abs(values[tags]), 0)
+        by_key = members_by_value(4 * physicals + shapes[:, 1])
+        groups: Groups = {(str(key % 4), str(key // 4)): members for key, members in by_key.items() if key >= 4}
+        nodes = values[ranges(tags + tag_counts, shapes[:, 0])]
+        self.blocks.append(Elements(nodes, offsets_of(shapes[:, 0])[:-1], shapes[:, 1:], groups, values[numbers]))
+
+
+@kernel
+def _find_records(values: Array, node_counts: Array, records: Array) -> tuple[int, int]:
+    """Store the start, type and tag count of binary MSH 2 elements; return how many are sound, and where they end."""
+    found = position = 0
+    while found < len(records) and position + 3 <= len(values):
+        kind, count, tag_count = values[position], values[position + 1], values[position + 2]
+        if not (0 <= kind < len(node_counts) and node_counts[kind] and tag_count >= 0):
+            break
+        width = 1 + tag_count + node_counts[kind]
+        if not 0 <= count <= min(len(records) - found, (len(values) - position - 3) // width):
+            break
+        position += 3
+        for _ in range(count):
+            records[found, 0], records[found, 1], records[found, 2] = position, kind, tag_count
+            found, position = found + 1, position + width
+    return found, position

@@ -1,0 +1,208 @@
+"""Words and numbers from text or binary files, with the line of any fault.
+
+No count in a file is trusted: nothing is allocated for numbers until they have been seen to be there.
+"""
+
+import codecs
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from pvem.arrays import Array, offsets_of
+from pvem.compiled import kernel
+from pvem.errors import InputError
+from pvem.mesh.draft import is_whole
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"ee")
+_WORD = re.compile(rb"\s*(\S*)")
+_NUMBER = re.compile(rb"[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
+
+
+def read_bytes(path: Path) -> bytes:
+    """The contents of a file; if a byte-order mark shows them to be text, then as plain UTF-8."""
+    data = path.read_bytes()
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return data.decode(encoding, "replace").encode()
+    return data.removeprefix(codecs.BOM_UTF8)
+
+
+def plain_text(data: bytes, comments: tuple[bytes, ...] = (b"#", b"%", b"//", b"!")) -> bytes:
+    """Text with Unix line ends, plain blanks and no comments, on the same lines as before."""
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if not data.isascii():
+        data = data.replace("\N{NO-BREAK SPACE}".encode(), b" ").replace("\N{MINUS SIGN}".encode(), b"-")
+    if marks := [re.escape(mark) + rb"[^\n]*" for mark in comments if mark in data]:
+        pattern = b"|".join(marks)
+        data = re.sub(rb'("[^"\n]*")|' + pattern, rb"\1", data) if b'"' in data else re.sub(pattern, b"", data)
+    return data.rstrip(b"\x1a")
+
+
+def decode(name: bytes) -> str:
+    try:
+        return name.decode()
+    except UnicodeDecodeError:
+        return name.decode("cp1252", "replace")
+
+
+def quote(word: bytes | str) -> str:
+    """A word from a file, made safe to show."""
+    return repr((decode(word) if isinstance(word, bytes) else word)[:40])
+
+
+class Scanner:
+    """A position in a file. Numbers are text, unless `byte_order` is "<" or ">"."""
+
+    def __init__(self, data: bytes, byte_order: str = "", first_line: int = 1) -> None:
+        self.data, self.byte_order, self.first_line = data, byte_order, first_line
+        self.position = 0
+        self._bytes = np.frombuffer(data, np.uint8)
+
+    def fault(self, problem: str) -> InputError:
+        if self.byte_order:
+            return InputError(f"byte {self.position}: {problem}")
+        line = self.first_line + self.data.count(b"\n", 0, min(self.position, len(self.data) - 1))
+        return InputError(f"line {line}: {problem}")
+
+    def truncated(self, what: str) -> InputError:
+        return self.fault(f"the file ends within {what}; it is truncated, or a count in it is too large")
+
+    def word(self) -> bytes:
+        """The next word, which is empty at the end of the file."""
+        match = _WORD.match(self.data, self.position)
+        assert match
+        self.position = match.end()
+        return match[1]
+
+    def peek(self) -> bytes:
+        position, word = self.position, self.word()
+        self.position = position
+        return word
+
+    def rest_of_line(self) -> bytes:
+        start, end = self.position, self.data.find(b"\n", self.position)
+        self.position = len(self.data) if end < 0 else end + 1
+        return self.data[start : self.position].strip()
+
+    def skip_to(self, pattern: bytes) -> bool:
+        """Move to the next match of a regular expression, or else to the end."""
+        match = re.compile(pattern).search(self.data, self.position)
+        self.position = match.start() if match else len(self.data)
+        return match is not None
+
+    def count(self, what: str, dtype: str | None = None) -> int:
+        """A number that is not negative, written as text unless a binary type is given for a binary file."""
+        word = str(self.integers(1, what, dtype)[0]).encode() if dtype and self.byte_order else self.word()
+        if not word:
+            raise self.truncated(what)
+        if not word.isdigit() or len(word) > 18:
+            raise self.fault(f"expected a count for {what}, but found {quote(word)}")
+        return int(word)
+
+    def floats(self, count: int, what: str, dtype: str = "f8") -> Array:
+        return self.table(count, what, (dtype, 1), whole=False)[0].ravel()
+
+    def integers(self, count: int, what: str, dtype: str = "i4") -> Array:
+        return self.table(count, what, (dtype, 1), whole=True)[0].ravel()
+
+    def table(self, rows: int, what: str, *columns: tuple[str, int], whole: bool | None = None) -> list[Array]:
+        """Rows made of runs of one type each, such as ("i4", 1), ("f8", 3); as int64 or float64 by type or `whole`."""
+        integral = [dtype[0] != "f" if whole is None else whole for dtype, _ in columns]
+        if self.byte_order:
+            runs = self._binary_runs(rows, what, columns)
+            with np.errstate(invalid="ignore"):
+                return [run.astype(np.int64 if exact else float) for run, exact in zip(runs, integral)]
+        start, stops = self.position, np.cumsum([width for _, width in columns])
+        values = self._parse(rows * int(stops[-1]), what).reshape(rows, stops[-1])
+        runs = np.split(values, stops[:-1], axis=1)
+        for run, stop, exact in zip(runs, stops, integral):
+            for row, column in np.argwhere(~is_whole(run))[:1] if exact else ():
+                self.position = _skip_words(self._bytes, start, row * stops[-1] + stop - run.shape[1] + column)
+                raise self.fault(f"expected a whole number in {what}, but found {quote(self.word())}")
+        return [run.astype(np.int64) if exact else run for run, exact in zip(runs, integral)]
+
+    def lines(self, count: int | None, what: str, at_least: int = 1) -> tuple[Array, Array]:
+        """The numbers on the next `count` lines that are not blank, or on all that are left, as offsets and values."""
+        left = len(self.data) - self.position
+        sizes = np.empty(min(left if count is None else count, left // 2 + 1), np.int64)
+        found = _count_words(self._bytes, self.position, sizes)
+        if count is not None and found < count:
+            self.position = len(self.data)
+            raise self.truncated(what)
+        start, offsets = self.position, offsets_of(sizes[:found])
+        values = self._parse(int(offsets[-1]), what)
+        self.require(sizes[:found] >= at_least, start, offsets, f"a line of {what} needs at least {at_least} numbers")
+        return offsets, values
+
+    def require(self, sound: Array, start: int, words: Array, problem: str) -> None:
+        """Refuse the first entry that is not sound, which lies as many words after `start` as `words` says."""
+        for entry in np.flatnonzero(~sound)[:1]:
+            self.position = _skip_words(self._bytes, start, int(words[entry]) + 1)
+            raise self.fault(problem)
+
+    def _binary_runs(self, rows: int, what: str, columns: tuple[tuple[str, int], ...]) -> list[Array]:
+        widths = [np.dtype(dtype).itemsize * width for dtype, width in columns]
+        start, size = self.position, rows * sum(widths)
+        if not 0 <= size <= len(self.data) - start:
+            raise self.truncated(what)
+        self.position += size
+        runs = np.split(self._bytes[start : start + size].reshape(rows, sum(widths)), np.cumsum(widths)[:-1], axis=1)
+        return [np.ascontiguousarray(run).view(self.byte_order + dtype) for run, (dtype, _) in zip(runs, columns)]
+
+    def _parse(self, count: int, what: str) -> Array:
+        if count == 0:
+            return np.empty(0)
+        end = _skip_words(self._bytes, self.position, count) if 0 < count <= len(self.data) else -1
+        if end < 0:
+            raise self.truncated(what)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")  # older numpy only warns of text that is not a number
+            try:
+                values = np.fromstring(self.data[self.position : end].translate(_FORTRAN_EXPONENTS), sep=" ")
+            except (ValueError, DeprecationWarning):
+                values = np.empty(0)
+        if len(values) != count:
+            while _NUMBER.fullmatch(word := self.word()) and self.position < end:
+                pass
+            raise self.fault(f"expected a number in {what}, but found {quote(word)}; correct it or the count above")
+        self.position = end
+        return values
+
+
+@kernel
+def _skip_words(data: Array, position: int, count: int) -> int:
+    """The position just after `count` more words, or -1 if there are not so many."""
+    for _ in range(count):
+        while position < len(data) and data[position] <= 32:
+            position += 1
+        if position == len(data):
+            return -1
+        while position < len(data) and data[position] > 32:
+            position += 1
+    return position
+
+
+@kernel
+def _count_words(data: Array, position: int, sizes: Array) -> int:
+    """Fill `sizes` with the number of words on each line that has any, and return how many lines were found."""
+    found = 0
+    while found < len(sizes) and position < len(data):
+        words, blank = 0, True
+        while position < len(data) and data[position] != 10:
+            words += blank and data[position] > 32
+            blank = data[position] <= 32
+            position += 1
+        position += 1
+        if words:
+            sizes[found] = words
+            found += 1
+    return found

@@ -1,0 +1,162 @@
+"""Legacy VTK, as text or binary: unstructured grids, polygonal data, and structured grids of one layer."""
+
+import re
+from pathlib import Path
+from urllib.parse import unquote
+
+import numpy as np
+
+from pvem.arrays import Array
+from pvem.errors import InputError
+from pvem.mesh.draft import Draft
+from pvem.mesh.readers import other, vtk_cells
+from pvem.mesh.readers.lists import counted_lists
+from pvem.mesh.readers.scanner import Scanner, decode, plain_text, quote, read_bytes
+
+_TYPES = {
+    **{b"char": "i1", b"signed_char": "i1", b"short": "i2", b"int": "i4", b"long": "i8", b"vtkidtype": "i4"},
+    **{b"unsigned_char": "u1", b"unsigned_short": "u2", b"unsigned_int": "u4", b"unsigned_long": "u8"},
+    **{b"vtktypeint%d" % bits: f"i{bits // 8}" for bits in (8, 16, 32, 64)},
+    **{b"vtktypeuint%d" % bits: f"u{bits // 8}" for bits in (8, 16, 32, 64)},
+    **{b"float": "f4", b"double": "f8", b"vtktypefloat32": "f4", b"vtktypefloat64": "f8"},
+}
+_LISTS = {
+    b"CELLS": 0,
+    b"VERTICES": vtk_cells.VERTICES,
+    b"LINES": vtk_cells.POLYLINE,
+    b"POLYGONS": vtk_cells.POLYGON,
+    b"TRIANGLE_STRIPS": vtk_cells.STRIP,
+}
+_WIDTHS = {b"VECTORS": 3, b"NORMALS": 3, b"TENSORS": 9, b"TENSORS6": 6, b"GLOBAL_IDS": 1, b"PEDIGREE_IDS": 1}
+_HEADER = re.compile(rb"(?:^|\s)(ASCII|BINARY)\s+(?:#[^\r\n]*\s+)*DATASET\s+(\w+)", re.IGNORECASE)
+
+
+def read(path: Path) -> Draft:
+    data = read_bytes(path)
+    header = _HEADER.search(data)
+    if not header:
+        raise InputError("there is no ASCII or BINARY line followed by DATASET, so this is not a legacy VTK file")
+    if header[2].upper() not in (b"UNSTRUCTURED_GRID", b"POLYDATA"):
+        return other.read_with_meshio(path, "vtk")
+    if header[1].upper() == b"BINARY":
+        scanner = Scanner(data, ">")
+        scanner.position = header.end()
+    else:
+        scanner = Scanner(plain_text(data[header.end() :], (b"#",)), first_line=1 + data.count(b"\n", 0, header.end()))
+    return _File(scanner).read()
+
+
+class _File:
+    def __init__(self, scanner: Scanner) -> None:
+        self.scanner = scanner
+        self.points: Array = np.empty((0, 3))
+        self.types: Array = np.empty(0, int)
+        self.lists: dict[int, tuple[Array, Array]] = {}
+        self.arrays: dict[bytes, dict[str, Array]] = {b"": {}, b"CELL_DATA": {}, b"POINT_DATA": {}}
+        self.owner, self.rows = b"", 0  # what the arrays that follow belong to, and how many of those there are
+
+    def read(self) -> Draft:
+        while keyword := self.keyword():
+            self.section(keyword)
+        cells = (self.types, *self.lists[0]) if 0 in self.lists else vtk_cells.polydata_cells(self.lists)
+        elements, parents = vtk_cells.vtk_elements(*cells)
+        data = {
+            name: array[parents] for name, array in self.arrays[b"CELL_DATA"].items() if len(array) == len(cells[0])
+        }
+        return vtk_cells.vtk_draft(self.points, elements, data, self.arrays[b""])
+
+    def keyword(self) -> bytes:
+        self.skip_metadata()
+        return self.scanner.word().upper()
+
+    def skip_metadata(self) -> None:
+        if self.scanner.peek().upper() == b"METADATA":
+            self.scanner.skip_to(rb"\n[ \t\r]*\n")
+
+    def section(self, keyword: bytes) -> None:
+        scanner, what = self.scanner, quote(keyword)
+        if keyword == b"POINTS":
+            self.points = self.array(3 * scanner.count(what), scanner.word(), what).astype(float).reshape(-1, 3)
+        elif keyword in _LISTS:
+            self.lists[_LISTS[keyword]] = self.cells(scanner.count(what), scanner.count(what), what)
+        elif keyword == b"CELL_TYPES":
+            self.types = self.array(scanner.count(what), b"int", what)
+        elif keyword in self.arrays:
+            self.owner, self.rows = keyword, scanner.count(what)
+        elif keyword == b"FIELD":
+            scanner.word()
+            for _ in range(scanner.count(what)):
+                self.skip_metadata()
+                if (name := scanner.word()) != b"NULL_ARRAY":
+                    self.keep(name, scanner.count(what), scanner.count(what), scanner.word())
+        else:
+            self.attribute(keyword, scanner.word())
+
+    def attribute(self, keyword: bytes, name: bytes) -> None:
+        scanner, what = self.scanner, quote(keyword)
+        colour = b"unsigned_char" if scanner.byte_order else b"float"
+        if keyword == b"SCALARS":
+            kind, width = scanner.word(), scanner.count(what) if scanner.peek().isdigit() else 1
+            if scanner.word().upper() != b"LOOKUP_TABLE" or not scanner.word():
+                raise scanner.fault("SCALARS must be followed by a line such as 'LOOKUP_TABLE default'")
+            self.keep(name, width, self.rows, kind)
+        elif keyword in _WIDTHS:
+            self.array(_WIDTHS[keyword] * self.rows, scanner.word(), what)
+        elif keyword == b"TEXTURE_COORDINATES":
+            self.array(scanner.count(what) * self.rows, scanner.word(), what)
+        elif keyword == b"COLOR_SCALARS":  # how VTK writes scalars of one unsigned byte
+            width = scanner.count(what)
+            values = self.array(width * self.rows, colour, what)
+            if width == 1:
+                self.arrays[self.owner][unquote(decode(name))] = values if scanner.byte_order else _bytes_of(values)
+        elif keyword == b"LOOKUP_TABLE":
+            self.array(4 * scanner.count(what), colour, what)
+        else:
+            raise scanner.fault(
+                f"expected a keyword but found {what}; the file is truncated, or a count above is wrong"
+            )
+
+    def cells(self, count: int, size: int, what: str) -> tuple[Array, Array]:
+        scanner = self.scanner
+        if scanner.peek().upper() != b"OFFSETS":
+            return counted_lists(self.array(size, b"int", what), count)
+        scanner.word()
+        offsets = self.array(count, scanner.word(), what)
+        if self.keyword() != b"CONNECTIVITY":
+            raise scanner.fault("expected CONNECTIVITY; the file is truncated, or the count of offsets is wrong")
+        return offsets if count else np.zeros(1, int), self.array(size, scanner.word(), what)
+
+    def keep(self, name: bytes, width: int, rows: int, kind: bytes) -> None:
+        values = self.array(width * rows, kind, quote(name))
+        if width == 1:
+            self.arrays[self.owner][unquote(decode(name))] = values
+
+    def array(self, count: int, kind: bytes, what: str) -> Array:
+        scanner, kind = self.scanner, kind.lower()
+        if scanner.byte_order or kind == b"string":
+            scanner.rest_of_line()
+        if kind == b"string":
+            self.skip_strings(count, what)
+            return np.empty(0)
+        if kind == b"bit":
+            packed = scanner.integers((count + 7) // 8 if scanner.byte_order else count, what, "u1")
+            return np.unpackbits(packed.astype(np.uint8))[:count] if scanner.byte_order else packed
+        if kind not in _TYPES:
+            raise scanner.fault(f"{what} has the unknown type {quote(kind)}") if kind else scanner.truncated(what)
+        return scanner.table(count, what, (_TYPES[kind], 1))[0].ravel()
+
+    def skip_strings(self, count: int, what: str) -> None:
+        scanner = self.scanner
+        for _ in range(count):
+            if scanner.position >= len(scanner.data):
+                raise scanner.truncated(what)
+            if scanner.byte_order:  # the first two bits give the width of the length
+                start, width = scanner.position, 8 >> (scanner.data[scanner.position] >> 6)
+                length = int.from_bytes(scanner.data[start : start + width]) & ((1 << (8 * width - 2)) - 1)
+                scanner.position = min(start + width + length, len(scanner.data))
+            else:
+                scanner.rest_of_line()
+
+
+def _bytes_of(fractions: Array) -> Array:
+    return np.rint(255 * np.nan_to_num(fractions).clip(0, 1)).astype(int)

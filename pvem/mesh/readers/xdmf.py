@@ -1,0 +1,190 @@
+"""XDMF 2 and 3, with data in the XML, in HDF5 or in binary files.
+
+meshio reads neither polygons nor the further grids in which FEniCS keeps the tags of cells and facets.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from pvem.arrays import Array, offsets_of, ranges
+from pvem.compiled import kernel
+from pvem.errors import InputError
+from pvem.mesh.draft import Draft, Groups, as_integers, join_groups
+from pvem.mesh.readers.elements import SOLID, Elements, join, join_pieces, to_draft
+from pvem.mesh.readers.markup import Element, child, count_in, numbers_in, parse_xml
+from pvem.mesh.readers.scanner import quote, read_bytes
+from pvem.mesh.readers.vtk_cells import groups_in_data, vtk_elements
+
+# XDMF's number: VTK's type, nodes (0 where the file says), names.
+_TYPES = {
+    1: (2, 0, ("polyvertex",)),
+    2: (4, 0, ("polyline",)),
+    3: (7, 0, ("polygon",)),
+    4: (5, 3, ("triangle",)),
+    5: (9, 4, ("quadrilateral",)),
+    34: (21, 3, ("edge_3",)),
+    35: (28, 9, ("quadrilateral_9", "quad_9")),
+    36: (22, 6, ("triangle_6", "tri_6")),
+    37: (23, 8, ("quadrilateral_8", "quad_8")),
+}
+_SOLID_NUMBERS = {6, 7, 8, 9, 16, 38, 39, 40, 41, 48, 49, 50}
+
+
+def read(path: Path) -> Draft:
+    root = parse_xml(read_bytes(path))
+    file = _File(root, path.parent)
+    pieces: list[tuple[Array, list[Elements]]] = []
+    for grid in _grids(child(root, "Domain")):
+        geometry, topology = grid.find("Geometry"), grid.find("Topology")
+        # A grid without points of its own includes, or refers to, those of the mesh before it.
+        if geometry is not None and "Reference" not in geometry.attrib:
+            points = file.points(geometry)
+            if not pieces or not np.array_equal(points, pieces[-1][0]):
+                pieces.append((points, []))
+        if not pieces:
+            raise InputError("the first <Grid> has no <Geometry>; name the file that holds the mesh")
+        blocks = pieces[-1][1]
+        if topology is not None and "Reference" not in topology.attrib:
+            blocks.append(file.elements(topology))
+        if blocks:
+            groups = [*blocks[-1].groups.items(), *file.groups(grid, len(blocks[-1].starts)).items()]
+            blocks[-1] = replace(blocks[-1], groups=join_groups(groups))
+    return to_draft(*join_pieces([(points, join(blocks)) for points, blocks in pieces]))
+
+
+def _grids(parent: Element) -> Iterator[Element]:
+    """The grids that are not collections; of a time series, only the first."""
+    grids = parent.findall("Grid")
+    for grid in grids[:1] if parent.get("CollectionType") == "Temporal" else grids:
+        yield from [grid] if grid.find("Grid") is None else _grids(grid)
+
+
+class _File:
+    def __init__(self, root: Element, folder: Path) -> None:
+        self.root, self.folder = root, folder
+
+    def points(self, geometry: Element) -> Array:
+        kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
+        arrays = [self.values(item).astype(float).ravel() for item in geometry.iterfind("DataItem")]
+        if kind in ("XY", "XYZ") and len(arrays) == 1 and len(arrays[0]) % len(kind) == 0:
+            return arrays[0].reshape(-1, len(kind))
+        if kind in ("X_Y", "X_Y_Z") and len(arrays) == len(kind.split("_")) and len(set(map(len, arrays))) == 1:
+            return np.column_stack(arrays)
+        raise InputError(f"the <Geometry> of type {quote(kind)} does not hold a list of points; save it as XY or XYZ")
+
+    def elements(self, topology: Element) -> Elements:
+        name = topology.get("TopologyType", topology.get("Type", "")).lower()
+        rows = as_integers(self.values(child(topology, "DataItem")), "vertex indices")
+        if name == "mixed":
+            types, offsets, nodes = _split_mixed(rows.ravel())
+        else:
+            kind, size = next(((kind, size) for kind, size, names in _TYPES.values() if name in names), (0, 0))
+            if name.startswith(("tet", "hex", "wedge", "pyramid", "polyhedron")):
+                raise InputError(SOLID.format(f"its cells are of type {quote(name)}"))
+            if not kind:
+                raise InputError(
+                    f"the topology {quote(name)} is not supported; save triangles, quadrilaterals or polygons"
+                )
+            size = size or count_in(topology, "NodesPerElement", str(rows.shape[-1] if rows.ndim > 1 else 0))
+            if not size or rows.size % size:
+                raise InputError(f"the {rows.size} indices of a <Topology> do not make cells of {size} nodes")
+            types, offsets, nodes = np.full(rows.size // size, kind), np.arange(0, rows.size + 1, size), rows.ravel()
+        if count_in(topology, "NumberOfElements", str(len(types))) != len(types):
+            raise InputError(f"a <Topology> declares {topology.get('NumberOfElements')} cells but holds {len(types)}")
+        return vtk_elements(types, offsets, nodes - count_in(topology, "BaseOffset", "0"))[0]
+
+    def groups(self, grid: Element, count: int) -> Groups:
+        attributes = grid.findall("Attribute[@Center='Cell']")
+        data = {
+            attribute.get("Name", ""): self.values(child(attribute, "DataItem")).ravel() for attribute in attributes
+        }
+        groups = groups_in_data({name: values for name, values in data.items() if len(values) == count})
+        for chosen in grid.iterfind("Set"):
+            if chosen.get("SetType", chosen.get("Type")) == "Cell":
+                members = as_integers(self.values(child(chosen, "DataItem")).ravel(), "the cells of a <Set>")
+                if ((members < 0) | (members >= count)).any():
+                    raise InputError(f"the <Set> {quote(chosen.get('Name', ''))} lists a cell that does not exist")
+                groups[chosen.get("Name", "set"),] = members
+        return groups
+
+    def values(self, item: Element) -> Array:
+        if "Reference" in item.attrib:
+            item = self.referent(item)
+        if item.get("ItemType", "Uniform") != "Uniform":
+            raise InputError(f"a <DataItem> of type {quote(item.get('ItemType', ''))} is not supported; save as VTU")
+        words = item.get("Dimensions", "").split()
+        if not words or not all(word.isascii() and word.isdigit() and len(word) < 19 for word in words[:9]):
+            raise InputError("a <DataItem> has no valid Dimensions")
+        shape, storage = [int(word) for word in words[:9]], item.get("Format", "XML")
+        kind = {"Int": "i", "UInt": "u", "Char": "i", "UChar": "u"}.get(
+            item.get("DataType", item.get("NumberType", "")), "f"
+        )
+        if storage == "XML":
+            values = numbers_in(item, "a <DataItem>")
+            values = values if kind == "f" else as_integers(values, "the values of an integer <DataItem>")
+        else:
+            values = self.stored(item, storage, kind, math.prod(shape))
+        if values.size != math.prod(shape):
+            raise InputError(f"a <DataItem> declares {math.prod(shape)} values but holds {values.size}; write it again")
+        return values.reshape(shape) if values.size else values.ravel()
+
+    def referent(self, item: Element) -> Element:
+        target = ((item.text or "") if item.get("Reference") == "XML" else item.get("Reference", "")).strip()
+        try:
+            return child(self.root, "." + target.removeprefix("/Xdmf"))
+        except (SyntaxError, TypeError, KeyError):
+            raise InputError(f"cannot follow the reference {quote(target)}") from None
+
+    def stored(self, item: Element, storage: str, kind: str, count: int) -> Array:
+        import h5py
+
+        source = (item.text or "").strip()
+        name, _, dataset = source.rpartition(":") if storage == "HDF" else (source, "", "")
+        try:
+            if not (self.folder / name).is_file():
+                raise InputError(f"its data file {name!r} is missing; keep the two files together")
+            if storage != "HDF":
+                dtype = np.dtype((">" if item.get("Endian") == "Big" else "<") + kind + item.get("Precision", "4"))
+                return np.fromfile(self.folder / name, dtype, offset=count_in(item, "Seek", "0"))[:count]
+            with h5py.File(self.folder / name, "r", locking=False) as file:
+                data = file[dataset]
+                if data.dtype.kind not in "iuf" or (not data.compression and data.id.get_storage_size() < data.nbytes):
+                    raise InputError(f"the dataset {source!r} is not a complete array of numbers; write it again")
+                return np.asarray(data)
+        except InputError:
+            raise
+        except (OSError, KeyError, ValueError, TypeError, AttributeError, RuntimeError) as error:
+            raise InputError(f"cannot read {source!r} ({error}); save or copy the data file again") from None
+
+
+def _split_mixed(values: Array) -> tuple[Array, Array, Array]:
+    """VTK's types, offsets and nodes from a list in which each cell starts with its type."""
+    vtk_types, node_counts = np.zeros(max(_TYPES) + 1, int), np.full(max(_TYPES) + 1, -1)
+    for number, (kind, size, _) in _TYPES.items():
+        vtk_types[number], node_counts[number] = kind, size
+    records = np.empty((len(values) // 2, 3), np.int64)
+    found, end = _find_cells(values, node_counts, records)
+    if end < len(values):
+        if values[end] in _SOLID_NUMBERS:
+            raise InputError(SOLID.format(f"cell {found} is a solid of XDMF type {values[end]}"))
+        raise InputError(f"cell {found} of a mixed <Topology> is truncated or has an unknown type ({values[end]})")
+    numbers, starts, sizes = records[:found].T
+    return vtk_types[numbers], offsets_of(sizes), values[ranges(starts, sizes)]
+
+
+@kernel
+def _find_cells(values: Array, node_counts: Array, records: Array) -> tuple[int, int]:
+    found = position = 0
+    while position + 1 < len(values) and 0 <= values[position] < len(node_counts):
+        start, size = position + 1, node_counts[values[position]]
+        if size == 0:
+            start, size = position + 2, values[position + 1]
+        if not 0 <= size <= len(values) - start:
+            break
+        records[found, 0], records[found, 1], records[found, 2] = values[position], start, size
+        found, position = found + 1, start + size
+    return found, position

@@ -1,0 +1,101 @@
+"""From groups of cells and of lines to the labels of a mesh, and back."""
+
+import numpy as np
+
+from pvem.arrays import Array
+from pvem.compiled import kernel
+from pvem.mesh.draft import Groups, join_groups, members_by_value
+from pvem.mesh.overlaps import sides_from_vertices
+from pvem.mesh.polygons import Mesh, TagSets
+from pvem.mesh.repair_seams import SEAM
+from pvem.mesh.topology import twins
+
+
+def label(groups: Groups, count: int) -> tuple[Array, TagSets]:
+    """Give one label to each combination of groups that occurs among `count` entities."""
+    labels = np.zeros(count, np.int32)
+    sets: dict[tuple[str, ...], int] = {(): 0}
+    for names, members in groups.items():
+        known = list(sets)
+        for old, slots in members_by_value(labels[members]).items():
+            labels[members[slots]] = sets.setdefault(tuple(dict.fromkeys(known[old] + names)), len(sets))
+    used = np.bincount(labels, minlength=len(sets)) > 0
+    used[0] = True
+    return (np.cumsum(used, dtype=np.int32) - 1)[labels], tuple(names for names, kept in zip(sets, used) if kept)
+
+
+def sides_of_lines(mesh: Mesh, lines: Groups) -> tuple[Groups, int]:
+    """The sides, in both directions, that make up each group of lines; and how many lines follow no edges."""
+    if not lines:
+        return {}, 0
+    pairs = _snap(mesh, np.concatenate(list(lines.values())))
+    group_of_line = np.repeat(np.arange(len(lines)), [len(group) for group in lines.values()])
+    graph = mesh.points, *sides_from_vertices(mesh), mesh.side_ends()
+    steps = np.empty((2 * len(pairs), 2), np.int64)
+    while (count := _follow(*graph, pairs, steps)) > len(steps):
+        steps = np.empty((count, 2), np.int64)
+    line, side = steps[:count].T
+    stray = np.count_nonzero((np.bincount(line, minlength=len(pairs)) == 0) & (pairs[:, 0] != pairs[:, 1]))
+    twin = twins(mesh)[side]
+    both = np.column_stack([side, np.where(twin < 0, side, twin)])
+    names = list(lines)
+    found = members_by_value(group_of_line[line])
+    return {names[group]: both[slots].ravel() for group, slots in found.items()}, int(stray)
+
+
+def sides_between(mesh: Mesh, boundary: Array, groups: Groups) -> Groups:
+    """The boundary sides that have both ends in each group of vertices."""
+    starts, ends = mesh.connectivity[boundary], mesh.side_ends()[boundary]
+    return {names: boundary[np.isin(starts, group) & np.isin(ends, group)] for names, group in groups.items()}
+
+
+def members_of_tags(labels: Array, tags: TagSets) -> dict[str, Array]:
+    """The entities that have each tag."""
+    parts = [((name,), members) for value, members in members_by_value(labels).items() for name in tags[value]]
+    return {name: np.sort(members) for (name,), members in join_groups(parts).items()}
+
+
+def _snap(mesh: Mesh, pairs: Array) -> Array:
+    """Move the ends of lines that have their own copies of the points onto the vertices of cells."""
+    used = np.bincount(mesh.connectivity, minlength=len(mesh.points)) > 0
+    line, end = np.nonzero(~used[pairs])
+    if len(line):
+        from scipy.spatial import cKDTree
+
+        distance, nearest = cKDTree(mesh.points[used]).query(mesh.points[pairs[line, end]])
+        close = distance <= SEAM * np.hypot(*(mesh.points[pairs[line, 0]] - mesh.points[pairs[line, 1]]).T)
+        pairs[line[close], end[close]] = np.flatnonzero(used)[nearest[close]]
+    return pairs
+
+
+@kernel
+def _follow(points: Array, offsets: Array, sides: Array, ends: Array, pairs: Array, steps: Array) -> int:
+    """Walk along sides from one end of each line to the other, as a line may have been split at hanging nodes.
+
+    Count the steps, and store as many (line, side) rows as there is room for.
+    """
+    count = 0
+    for line in range(len(pairs)):
+        for way in range(2):
+            here, goal, before = pairs[line, way], pairs[line, 1 - way], count
+            x0, y0 = points[here, 0], points[here, 1]
+            dx, dy = points[goal, 0] - x0, points[goal, 1] - y0
+            reached = 0.0
+            while here != goal:
+                best, best_slope, best_along = -1, np.inf, 0.0
+                for slot in range(offsets[here], offsets[here + 1]):
+                    end = ends[sides[slot]]
+                    x, y = points[end, 0] - x0, points[end, 1] - y0
+                    along, off = (dx * x + dy * y) / (dx * dx + dy * dy), abs(dx * y - dy * x) / (dx * dx + dy * dy)
+                    slope = -1.0 if end == goal else off / (along - reached)
+                    if slope < best_slope and (end == goal or (reached < along < 1 and off <= 2 * SEAM)):
+                        best, best_slope, best_along = sides[slot], slope, along
+                if best < 0:
+                    count = before
+                    break
+                if count < len(steps):
+                    steps[count, 0], steps[count, 1] = line, best
+                here, reached, count = ends[best], best_along, count + 1
+            if count > before:
+                break
+    return count
