@@ -89,7 +89,7 @@ def launchers() -> Iterator[str]:
     libraries = re.findall(r"(/.*)/libmpi(?:ch)?\.so", maps.read_text(errors="replace")) if maps.exists() else []
     folders = [str(parent / "bin") for library in libraries[:1] for parent in Path(library).parents[:2]]
     for folder in dict.fromkeys([os.path.dirname(sys.executable), *folders, *os.get_exec_path()]):
-        for name in ("mpiexec", "mpiexec.openmpi", "mpiexec.mpich", "mpiexec.hydra", "mpirun"):
+        for name in ("mpiexec.openmpi", "mpiexec.mpich", "mpiexec", "mpiexec.hydra", "mpirun"):
             if (path := shutil.which(name, path=folder)) and _suits_mpi(path):
                 yield os.path.abspath(path)
 

@@ -21,7 +21,7 @@ from pvem.parallel.launcher import find_launcher, launched_as, leave_parent_job,
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-__all__ = ["THREAD_VARIABLES", "find_launcher", "library_versions", "limit_threads", "start"]
+__all__ = ["THREAD_VARIABLES", "find_launcher", "library_versions", "limit_threads", "load_libraries", "start"]
 
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -50,7 +50,7 @@ def start(petsc_options: Sequence[str] = (), comm: MPI.Comm | None = None) -> MP
     Without `comm`, the call that starts PETSc is collective over the world. With it, nothing is collective, so any
     subset of the ranks may call: PETSc's default communicator is then each rank alone.
     """
-    mpi, petsc = _libraries()
+    mpi, petsc = load_libraries()
     if mpi.Is_finalized() or petsc.Sys.isFinalized():
         raise InputError("MPI or PETSc has been finalized and cannot start again; use pvem before finalizing them")
     try:
@@ -91,8 +91,8 @@ def _installed_version(name: str) -> str:
 
 
 @cache
-def _libraries() -> tuple[ModuleType, ModuleType]:
-    """mpi4py's MPI, and petsc4py's PETSc, checked but not started: starting a mismatched pair crashes."""
+def load_libraries() -> tuple[ModuleType, ModuleType]:
+    """mpi4py's MPI and petsc4py's PETSc. The latter is checked but not started, since a mismatched one crashes."""
     name = "mpi4py"
     try:
         mpi = sys.modules.get("mpi4py.MPI") or _import_mpi()  # first: a PETSc wheel relies on it to find the library

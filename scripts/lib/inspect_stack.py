@@ -9,20 +9,29 @@ import tomllib
 from pathlib import Path
 
 
+def keep_mpi_stopped() -> None:
+    """MPI may refuse to start on a cluster's login node."""
+    import mpi4py
+
+    mpi4py.rc.initialize = False
+
+
 def check() -> None:
-    """Fail unless pvem can start on this interpreter's MPI and PETSc."""
+    """Fail unless this interpreter's MPI and PETSc suit pvem."""
+    keep_mpi_stopped()
     sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
     from pvem.errors import InputError
-    from pvem.parallel.startup import start
+    from pvem.parallel.startup import load_libraries
 
     try:
-        start()
+        load_libraries()
     except InputError as error:
         sys.exit(str(error))
 
 
 def launcher() -> None:
     """Print the launcher that bin/mpiexec should wrap, or nothing where the MPI has put its own there."""
+    keep_mpi_stopped()
     from pvem.parallel.launcher import launchers, mpi_name
 
     for path in map(Path, launchers()):

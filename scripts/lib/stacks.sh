@@ -7,10 +7,14 @@ inspect=$root/scripts/lib/inspect_stack.py
 
 say() { echo "pvem setup: $*" >&2; }
 refuse() { say "$*"; exit 2; }
-pip_install() { "$python" -m pip install --quiet --disable-pip-version-check "$@"; }
 site_packages() { "$python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))'; }
 is_recent() { "$1" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; }
 has_petsc() { is_recent "$1" && "$1" "$inspect" check >/dev/null 2>&1; }
+
+pip_install() {
+    "$python" -m pip install -qq --disable-pip-version-check "$@" ||
+        refuse "pip failed, for the reason above; set-up needs to reach PyPI, so on a cluster run it on a login node"
+}
 
 # Hold the lock on a file descriptor until it is closed. Where locks do not work, go on without.
 lock() {
@@ -46,13 +50,14 @@ apt_install() {
 # A petsc4py that already works: a cluster's module, conda, PYTHONPATH or an active environment.
 find_existing() {
     for base in python3 python; do
-        base=$(command -v $base) && [[ ! ${base%/*} -ef $venv/bin ]] && has_petsc "$base" && return
+        base=$(command -v "$base") && [[ ! ${base%/*} -ef $venv/bin ]] && has_petsc "$base" && return
     done
     return 1
 }
 
 install_existing() {
     say "using the petsc4py and mpi4py of $base"
+    "$base" -c 'import ensurepip' 2>/dev/null || apt_install python3-venv || true
     "$base" -m venv "$venv"
     "$base" "$inspect" paths >"$(site_packages)/petsc.pth"
 }
@@ -74,7 +79,7 @@ install_apt() {
 # MPICH from PyPI, and PETSc compiled against it.
 find_pypi() {
     for base in python3 python python3.{14,13,12,11}; do
-        base=$(command -v $base) && [[ ! ${base%/*} -ef $venv/bin ]] && is_recent "$base" && return
+        base=$(command -v "$base") && [[ ! ${base%/*} -ef $venv/bin ]] && is_recent "$base" && return
     done
     refuse "found no Python 3.11 or later; install one, or load its module"
 }
@@ -96,7 +101,7 @@ install_pypi() {
 
 # PETSc cannot be configured under a path with spaces, so it is built in a temporary environment.
 build_wheels() (
-    command -v cc >/dev/null && command -v make >/dev/null || refuse "building PETSc needs a C compiler, make and a BLAS"
+    hash cc make || refuse "building PETSc needs a C compiler, make and a BLAS"
     say "building PETSc and petsc4py from PyPI, once; this takes about ten minutes (log: $1.log)"
     [[ ${TMPDIR:-} != *[[:space:]]* ]] || export TMPDIR=/tmp
     build=$(mktemp -d)
@@ -113,7 +118,8 @@ ${PETSC_CONFIGURE_OPTIONS:-}"
         pip install mpich mpi4py numpy setuptools wheel cython &&
             "${wheel[@]}" petsc &&
             pip install "$1.part"/petsc-*.whl &&
-            CFLAGS="-O0 -g0" "${wheel[@]}" --no-build-isolation "$(pip list --format=freeze | sed -n 's/^petsc==/petsc4py==/p')" &&
+            version=$(pip list --format=freeze | sed -n 's/^petsc==//p') &&
+            CFLAGS="-O0 -g0" "${wheel[@]}" --no-build-isolation "petsc4py==$version" &&
             pip list --format=freeze | grep -E '^(mpich|mpi4py)==' >"$1.part/built-with.txt"
     } >"$1.log" 2>&1 || { tail -n 20 "$1.log"; refuse "PETSc did not build; see $1.log"; }
     mv "$1.part" "$1"
