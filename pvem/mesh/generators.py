@@ -17,16 +17,19 @@ DEFAULT_SMOOTHING = 20
 MAX_CELLS = 2**40
 
 _EXAMPLES = {"voronoi": "voronoi:1000", "quad": "quad:32x16", "distorted": "distorted:32x16", "q8": "q8:32x16"}
+_RESOLUTION = 1000  # the least width of a cell, in units of its coordinates' last place
 _SIDE_TAGS = ((), ("left",), ("right",), ("bottom",), ("top",))
 _INTERFACE = re.compile(r"\s*([xy])\s*==?\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*", re.ASCII)
 
 
 def is_generator(source: str) -> bool:
     """Whether a mesh source is meant as a generator, even a misspelt one, rather than as a file."""
-    name, colon, size = source.partition(":")
-    if name.strip().lower() in _EXAMPLES:
-        return not re.search(r"/|\.[A-Za-z]", size) and bool(colon or not os.path.isfile(source))
-    return bool(colon and re.fullmatch(r"\s*\w+\s*:[\d\s,xX]*", source)) and not os.path.isfile(source)
+    name, colon, size = (text.strip() for text in source.lower().partition(":"))
+    if re.search(r"[/\\]|\.[a-z]", size):  # a folder or an extension
+        return False
+    if name in _EXAMPLES and colon:
+        return True
+    return (name in _EXAMPLES or bool(colon and re.fullmatch(r"[\w-]+", name))) and not os.path.isfile(source)
 
 
 def count_cells(source: str) -> int:
@@ -87,7 +90,7 @@ def _walls(box: Sequence[float]) -> Array:
 
 
 def _check_resolution(walls: Array, shape: Sequence[int]) -> None:
-    if (np.diff(walls).ravel() / shape < 1e4 * np.spacing(np.abs(walls).max(axis=1))).any():
+    if (np.diff(walls).ravel() / shape < _RESOLUTION * np.spacing(np.abs(walls).max(axis=1))).any():
         raise InputError(
             f"mesh.box {walls.ravel().tolist()} is too small for its distance from the origin: "
             "its cells would be lost in round-off; move it nearer, or ask for fewer cells"
@@ -103,7 +106,7 @@ def _lines(walls: Array, interfaces: Sequence[str]) -> tuple[Array, Array]:
         axis, value = match[1], float(match[2])
         low, high = lines[axis][:2]
         gap = min(abs(value - line) for line in lines[axis])
-        if gap <= 4 * math.ulp(max(abs(low), abs(high))):
+        if gap <= _RESOLUTION * math.ulp(max(abs(low), abs(high))):
             continue  # a wall, or the same interface again
         if not low < value < high:
             raise InputError(f"mesh.interfaces: '{text}' misses the box; keep {axis} between {low} and {high}")

@@ -91,7 +91,7 @@ def _gather(comm: MPI.Comm, rows: Array) -> Array:
 
 @kernel
 def _centres(points: Array, offsets: Array, connectivity: Array) -> tuple[Array, int]:
-    """The centre of each cell's bounding box, and the sum of log2(width / height) in whole numbers, which add exactly."""
+    """The centre of each cell's bounding box, and the sum of log2(width / height), each rounded to add exactly."""
     centres = np.empty((len(offsets) - 1, 2))
     stretch = 0
     for cell in range(len(centres)):

@@ -1,5 +1,7 @@
 """Which rank gets each cell. METIS partitions a graph of clusters, whose size does not grow with the mesh."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from mpi4py import MPI
 
@@ -8,9 +10,9 @@ from pvem.mesh.polygons import Mesh
 from pvem.parallel.clusters import cluster_cells, cluster_links
 from pvem.parallel.collective import on_root, total
 
-MIN_CLUSTERS = 20_000
-CLUSTERS_PER_PART = 400
-TOLERATED_LOAD = 1.03
+MIN_CLUSTERS = 10_000
+CLUSTERS_PER_PART = 200
+TOLERATED_LOAD = 1.04
 
 
 def partition(comm: MPI.Comm, mesh: Mesh, parts: int | None = None) -> Array:
@@ -29,42 +31,39 @@ def partition(comm: MPI.Comm, mesh: Mesh, parts: int | None = None) -> Array:
 
 
 def _divide(weights: Array, links: Array, parts: int) -> Array:
-    """Of several partitions of the clusters, the balanced one that cuts fewest edges, or else the best balanced."""
-    if len(weights) <= parts:
-        return np.arange(len(weights), dtype=np.int32)
-    candidates = [_along_curve(weights, parts)]
-    # With only a few clusters to a part METIS leaves parts empty, and complains on standard output.
-    if len(links) and 3 * parts * weights.max() <= weights.sum():
-        candidates += _with_metis(weights, links, parts)
-
-    def cost(owners: Array) -> tuple[float, int]:
+    """The first candidate partition of the clusters that is balanced, or else the best balanced."""
+    best, least = np.empty(0), np.inf
+    for owners in _candidates(weights, links, parts):
         load = np.bincount(owners, weights).max() * parts / weights.sum()
-        return max(load, TOLERATED_LOAD), links[owners[links[:, 0]] != owners[links[:, 1]], 2].sum()
-
-    return min(candidates, key=cost).astype(np.int32)
-
-
-def _along_curve(weights: Array, parts: int) -> Array:
-    return (2 * np.cumsum(weights) - weights) * parts // (2 * weights.sum())
+        if load < least:
+            best, least = owners, load
+        if least <= TOLERATED_LOAD:
+            break
+    return best.astype(np.int32)
 
 
-def _with_metis(weights: Array, links: Array, parts: int) -> list[Array]:
-    """METIS's k-way partition and its recursive bisection; neither is always the better."""
+def _candidates(weights: Array, links: Array, parts: int) -> Iterator[Array]:
+    """Partitions in order of their usual halo. The later ones matter only when a part has few cells."""
+    if len(weights) <= parts:
+        yield np.arange(len(weights))
+        return
+    # With under a few clusters to a part, METIS runs out of them and complains on standard output.
+    if len(links) and 3 * parts * weights.max() <= weights.sum():
+        yield _with_metis(weights, links, parts, recursive=True)
+        yield _with_metis(weights, links, parts, recursive=False)
+    yield (2 * np.cumsum(weights) - weights) * parts // (2 * weights.sum())  # equal lengths of the curve
+
+
+def _with_metis(weights: Array, links: Array, parts: int, *, recursive: bool) -> Array:
     import pymetis
 
     source, target, edges = np.concatenate([links, links[:, [1, 0, 2]]]).T
     order = np.argsort(source, kind="stable")
     graph = pymetis.CSRAdjacency(offsets_of(np.bincount(source, minlength=len(weights))), target[order])
     weights = -(-weights // (1 + weights.sum() // 2**28))  # METIS may have been built with 32-bit sums
-    results = (
-        pymetis.part_graph(
-            parts,
-            graph,
-            vweights=weights,
-            eweights=edges[order],
-            recursive=recursive,
-            options=pymetis.Options(seed=0, ncuts=2, ufactor=2 if recursive else 20),
-        )
-        for recursive in (False, True)
+    # The best of several cuts wins back what clustering loses. Imbalance, in thousandths, compounds over bisections.
+    options = pymetis.Options(seed=0, ncuts=8 if parts <= 64 else 3, ufactor=3 if recursive else 30)
+    result = pymetis.part_graph(
+        parts, graph, vweights=weights, eweights=edges[order], recursive=recursive, options=options
     )
-    return [np.array(result.vertex_part) for result in results]
+    return np.array(result.vertex_part)

@@ -1,5 +1,6 @@
 """A Voronoi mesh as a grid of rectangular blocks, meshed apart and stitched along the interfaces between them."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
@@ -115,7 +116,8 @@ class Blocks:
 def _proportions(lines: tuple[Array, Array]) -> list[Array]:
     """The blocks' widths and heights relative to the box's width, rounded so that moving the box changes neither."""
     width = lines[0][-1] - lines[0][0]
-    return [np.array([float(f"{gap / width:.4g}") for gap in np.diff(axis)]) for axis in lines]
+    # Rounding the logarithm keeps ratios that people choose, decimal or binary, away from ties.
+    return [np.array([2 ** (round(math.log2(gap / width) * 4096) / 4096) for gap in np.diff(axis)]) for axis in lines]
 
 
 def _stitch(sizes: Array, corners: Array, axis: int, wall: int, trace: Array) -> tuple[Array, Array]:

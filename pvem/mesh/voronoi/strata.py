@@ -72,7 +72,8 @@ class Strata:
         """The buckets along an axis whose cells may reach between two fractions of the rectangle's side."""
         count = (self.columns, self.rows)[axis]
         reach = int(np.abs(self._stencil(NEIGHBOUR_RADIUS)[:, axis]).max())
-        return range(max(int(start * count) - reach, 0), min(int(stop * count) + reach + 1, count))
+        first, last = (min(int(fraction * count), count - 1) for fraction in (start, stop))
+        return range(max(first - reach, 0), min(last + reach + 1, count))
 
     def _clipped(self, window: Window) -> Window:
         counts = self.columns, self.rows
@@ -89,7 +90,7 @@ class Strata:
         return offsets[np.argsort((offsets**2).sum(axis=1), kind="stable")]
 
     def _sow(self, frame: Window) -> tuple[Array, Array, Array, Array]:
-        """For each bucket of a frame: its cell's number (-1 if vacant), its seed, and the bounds of the seed's tether."""
+        """For each bucket of a frame: its cell's number (-1 if vacant), its seed, and that seed's bounds."""
         row = np.arange(frame.rows.start, frame.rows.stop + 1)[:, None]
         column = np.arange(frame.columns.start, frame.columns.stop)
         firsts = row * (self.cells // self.rows) + row * (self.cells % self.rows) // self.rows
