@@ -12,6 +12,8 @@ from pvem.errors import InputError
 from pvem.parallel import startup
 
 _PACKAGE = Path(__file__).absolute().parents[1]
+# PETSc builds list CHOLMOD under either name.
+_SOLVERS = {"CHOLMOD": ("cholmod", "suitesparse"), "MUMPS": ("mumps",), "hypre": ("hypre",)}
 _TRIAL_SECONDS = 60
 _TRIAL = """
 from pvem.parallel.startup import start
@@ -61,9 +63,8 @@ def _show_libraries() -> None:
     _show(
         "PETSc", f"{versions.pop('petsc')}, {8 * PETSc.IntType(0).itemsize}-bit indices, {Path(PETSc.__file__).parent}"
     )
-    solvers = {"CHOLMOD": "suitesparse", "MUMPS": "mumps", "hypre": "hypre"}
-    found = {label: "yes" if PETSc.Sys.hasExternalPackage(name) else "no" for label, name in solvers.items()}
-    _show("Solvers", ", ".join(f"{label} {answer}" for label, answer in found.items()))
+    found = {label: any(map(PETSc.Sys.hasExternalPackage, names)) for label, names in _SOLVERS.items()}
+    _show("Solvers", ", ".join(f"{label} {'yes' if present else 'no'}" for label, present in found.items()))
     _show("Packages", ", ".join(f"{name} {version}" for name, version in versions.items()))
 
 

@@ -174,10 +174,25 @@ sys.modules["petsc4py.PETSc"] = types.SimpleNamespace(__file__={library!r}, Scal
     assert cause in output(code + START)
 
 
-def test_doctor_launches_two_ranks():
-    report = output("from pvem.cli import doctor; doctor.execute(None)")
-    assert "-bit indices" in report
-    assert report.endswith("2 ranks started and reached each other\n")
+def test_doctor_launches_two_ranks_and_knows_the_solvers():
+    code = """
+from pvem.cli import doctor
+doctor.execute(None)
+from petsc4py import PETSc
+matrix = PETSc.Mat().createAIJ(1, csr=([0, 1], [0], [2.0]))
+factor = PETSc.PC().create()
+factor.setOperators(matrix)
+factor.setType("cholesky")
+try:
+    factor.setFactorSolverType("cholmod")
+    factor.setUp()
+    print("CHOLMOD yes")
+except PETSc.Error:
+    print("CHOLMOD no")
+"""
+    *report, cholmod = output(code).splitlines()
+    assert any(cholmod in line for line in report)
+    assert report[-1].endswith("2 ranks started and reached each other")
 
 
 @pytest.mark.parametrize(("script", "cause"), [("echo ranks: 1", "ranks: 1"), ("exec sleep 60", "did not finish")])
