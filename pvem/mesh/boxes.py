@@ -4,6 +4,7 @@ import numpy as np
 
 from pvem.arrays import Array
 from pvem.compiled import kernel
+from pvem.mesh.curve import hilbert_keys
 
 
 def boxes_around(first: Array, second: Array, margins: Array | float = 0.0) -> Array:
@@ -13,10 +14,8 @@ def boxes_around(first: Array, second: Array, margins: Array | float = 0.0) -> A
 
 
 def spatial_order(points: Array) -> Array:
-    """An order in which every run of points is compact: that of the leaves of a k-d tree."""
-    from scipy.spatial import cKDTree
-
-    return cKDTree(points, leafsize=4, compact_nodes=False).indices
+    """An order in which every run of points is compact: along Hilbert's curve."""
+    return np.argsort(hilbert_keys(points, points.min(axis=0), np.ptp(points, axis=0).max()), kind="stable")
 
 
 def meeting_boxes(queries: Array, targets: Array) -> tuple[Array, Array]:

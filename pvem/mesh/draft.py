@@ -1,5 +1,6 @@
 """A mesh as its author gave it, before any check or repair."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -52,7 +53,7 @@ def numbered_groups(values: Array) -> Groups:
     return {(str(value),): members for value, members in members_by_value(values).items()}
 
 
-def join_groups(parts: list[tuple[tuple[str, ...], Array]]) -> Groups:
+def join_groups(parts: Iterable[tuple[tuple[str, ...], Array]]) -> Groups:
     """Gather the members of groups that come in several parts."""
     gathered: dict[tuple[str, ...], list[Array]] = {}
     for names, members in parts:

@@ -14,7 +14,7 @@ from pvem.arrays import Array, offsets_of
 from pvem.errors import InputError
 from pvem.mesh import generators, native
 from pvem.mesh.checks import check_coordinates
-from pvem.mesh.draft import Draft, as_integers
+from pvem.mesh.draft import Draft, as_integers, join_groups
 from pvem.mesh.polygons import Mesh
 from pvem.mesh.readers import read_draft
 from pvem.mesh.repair import build_mesh
@@ -88,8 +88,9 @@ def from_arrays(
     if points.ndim != 2 or points.shape[1] not in (2, 3) or points.dtype.kind not in "iuf":
         raise InputError(f"points must be numbers in a row of x, y for each vertex, but their shape is {points.shape}")
     offsets, connectivity = _flatten(cells)
-    cell_groups = {(str(name),): _cells(given, name, len(offsets) - 1) for name, given in (cell_tags or {}).items()}
-    edge_groups = {(str(name),): _pairs(given, name) for name, given in (edge_tags or {}).items()}
+    count = len(offsets) - 1
+    cell_groups = join_groups(((str(name),), _cells(given, name, count)) for name, given in (cell_tags or {}).items())
+    edge_groups = join_groups(((str(name),), _pairs(given, name)) for name, given in (edge_tags or {}).items())
     mesh, report = build_mesh(
         Draft(points.astype(float), offsets, connectivity, cell_groups, edge_groups), repair=repair
     )

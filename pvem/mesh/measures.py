@@ -36,13 +36,6 @@ def cells_of(mesh: Mesh, sides: Array) -> Array:
     return np.searchsorted(mesh.offsets, sides, side="right") - 1
 
 
-def least_at_vertices(mesh: Mesh, vertices: Array, values: Array) -> Array:
-    """For each vertex of the mesh, the least of the values paired with it."""
-    least = np.full(len(mesh.points), np.inf)
-    np.minimum.at(least, vertices, values)
-    return least
-
-
 def cross(first: Array, second: Array) -> Array:
     return first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]
 
@@ -82,3 +75,13 @@ def _cell_boxes(points: Array, offsets: Array, connectivity: Array) -> Array:
                 low, high = min(low, points[connectivity[side], axis]), max(high, points[connectivity[side], axis])
             boxes[cell, axis], boxes[cell, axis + 2] = low, high
     return boxes
+
+
+@kernel
+def least_of_groups(offsets: Array, members: Array, values: Array, count: int) -> Array:
+    """For each of `count` members, the least value of the groups that hold it; infinite if none does."""
+    least = np.full(count, np.inf)
+    for group in range(len(values)):
+        for slot in range(offsets[group], offsets[group + 1]):
+            least[members[slot]] = min(least[members[slot]], values[group])
+    return least

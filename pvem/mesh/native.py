@@ -15,6 +15,8 @@ import numpy as np
 
 from pvem.arrays import Array
 from pvem.errors import InputError
+from pvem.mesh.boxes import spatial_order
+from pvem.mesh.measures import areas_and_perimeters, centres
 from pvem.mesh.polygons import MAX_CELL_VERTICES, Mesh, TagSets
 
 SUFFIXES = (".h5", ".hdf5")
@@ -80,9 +82,6 @@ def check_version(version: int) -> None:
 
 def _in_spatial_order(mesh: Mesh) -> Mesh:
     """Order the cells so that any run of them is compact, and the vertices by their first use."""
-    from pvem.mesh.boxes import spatial_order
-    from pvem.mesh.measures import centres
-
     mesh = mesh.take(spatial_order(centres(mesh)))
     order = np.argsort(np.unique(mesh.connectivity, return_index=True)[1])
     connectivity = np.argsort(order)[mesh.connectivity]
@@ -120,8 +119,6 @@ def _check_layout(file: Any) -> None:
 
 
 def _check_share(mesh: Mesh) -> None:
-    from pvem.mesh.measures import areas_and_perimeters
-
     _require(np.isfinite(mesh.points).all(), "a coordinate is not finite")
     _require((areas_and_perimeters(mesh)[0] > 0).all(), "a cell is clockwise or has no area")
     _require(_within(mesh.cell_labels, len(mesh.cell_tags)), "a cell label is out of range")

@@ -8,7 +8,7 @@ import numpy as np
 from pvem.arrays import Array
 from pvem.mesh import checks, overlaps, tagging
 from pvem.mesh import repair_seams as seams
-from pvem.mesh.draft import Draft, Groups, join_groups
+from pvem.mesh.draft import Draft, Groups
 from pvem.mesh.polygons import Mesh
 
 _REPAIRS = {
@@ -30,12 +30,19 @@ def build_mesh(draft: Draft, *, repair: bool = True) -> tuple[Mesh, str]:
     work = _Repair(draft)
     work.orient()
     if repair:
-        work.close_seams()
+        work.close_seams(work.boundary)
     work.collapse_edges(repair)
-    work.drop_repeated_cells()
-    if repair:
-        work.insert_hanging_nodes()
-    work.check()
+    unjoined = work.mesh
+    try:
+        work.join_cells(repair)
+    except InputError:
+        if not repair:
+            raise
+        # A cell that is repeated on vertices of its own overlaps until they are merged with inner ones. That is
+        # rare, so the search of all vertices waits until it is needed.
+        work.mesh = unjoined
+        work.close_seams(np.arange(len(unjoined.connectivity)))
+        work.join_cells(repair)
     return work.finish(), work.report()
 
 
@@ -77,8 +84,7 @@ class _Repair:
             self.mesh = replace(mesh, connectivity=mesh.connectivity[order])
 
     def close_seams(self) -> None:
-        reach = seams.seam_reach(self.mesh, self.boundary)
-        self._merge(seams.coincident_vertices(self.mesh, self.boundary, reach), "coincident")
+        self._merge(seams.coincident_vertices(self.mesh, self.boundary), "coincident")
 
     def collapse_edges(self, repair: bool) -> None:
         reach = seams.VANISHING * seams.local_thickness(self.mesh) if repair else np.zeros(len(self.mesh.points))
@@ -125,8 +131,8 @@ class _Repair:
         cell_labels, cell_tags = tagging.label(_moved(self.draft.cell_groups, self.cell_of), mesh.cell_count)
         of_lines, self.done["stray"] = tagging.sides_of_lines(mesh, _moved(self.draft.edge_groups, self.vertex_of))
         of_vertices = tagging.sides_between(mesh, self.boundary, _moved(self.draft.vertex_groups, self.vertex_of))
-        sides = join_groups([*of_lines.items(), *of_vertices.items()])
-        side_labels, side_tags = tagging.label(sides, len(mesh.connectivity))
+        # Where a name has both, lines say exactly what vertices only suggest.
+        side_labels, side_tags = tagging.label(of_vertices | of_lines, len(mesh.connectivity))
         mesh = replace(mesh, cell_ids=self.kept_cells, cell_labels=cell_labels, cell_tags=cell_tags)
         mesh = replace(mesh, side_labels=side_labels, side_tags=side_tags)
         lost_vertices = any(self.done[kind] for kind in ("unused", "coincident", "vanishing"))

@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from pvem.arrays import Array, offsets_of, ranges
-from pvem.mesh.boxes import boxes_around, meeting_boxes
-from pvem.mesh.measures import cells_of, cross, least_at_vertices, side_lengths, thicknesses
+from pvem.mesh.boxes import boxes_around, meeting_boxes, spatial_order
+from pvem.mesh.measures import cells_of, cross, least_of_groups, side_lengths, thicknesses
 from pvem.mesh.polygons import Mesh
-from pvem.mesh.topology import twins
+from pvem.mesh.topology import invert, twins
 
 SEAM = 1e-3  # a narrower gap is closed; wide enough for coordinates that were printed with six digits
 VANISHING = 1e-6  # a shorter edge is collapsed
@@ -23,24 +23,32 @@ def boundary_sides(mesh: Mesh) -> Array:
 
 
 def local_thickness(mesh: Mesh) -> Array:
-    return least_at_vertices(mesh, mesh.connectivity, np.repeat(thicknesses(mesh), mesh.sizes))
+    return least_of_groups(mesh.offsets, mesh.connectivity, thicknesses(mesh), len(mesh.points))
 
 
 def seam_reach(mesh: Mesh, boundary: Array) -> Array:
     """How far each vertex may be from what it joins: never so far that a short but real edge would be lost."""
-    starts, ends, lengths = mesh.connectivity[boundary], mesh.side_ends()[boundary], side_lengths(mesh)[boundary]
-    shortest = least_at_vertices(mesh, np.concatenate([starts, ends]), np.tile(lengths, 2))
+    ends = np.column_stack([mesh.connectivity[boundary], mesh.side_ends()[boundary]]).ravel()
+    shortest = least_of_groups(np.arange(0, len(ends) + 1, 2), ends, side_lengths(mesh)[boundary], len(mesh.points))
     return np.minimum(SEAM * local_thickness(mesh), shortest / 4)
 
 
-def coincident_vertices(mesh: Mesh, boundary: Array, reach: Array) -> Array:
-    """The pairs of boundary vertices that are within reach of each other."""
+def coincident_vertices(mesh: Mesh, boundary: Array) -> Array:
+    """Pairs that connect the boundary vertices which are within reach of each other."""
     vertices = np.flatnonzero(np.bincount(mesh.connectivity[boundary]))
-    points, reach = mesh.points[vertices], reach[vertices]
+    if not len(vertices):
+        return np.empty((0, 2), int)
+    vertices = vertices[spatial_order(mesh.points[vertices])]
+    points = mesh.points.take(vertices, axis=0)
+    # Exact copies are now neighbours. Only one of each needs the search, however many cells meet there.
+    is_copy = np.append(False, (points[1:, 0] == points[:-1, 0]) & (points[1:, 1] == points[:-1, 1]))
+    copies, originals = np.flatnonzero(is_copy), np.flatnonzero(~is_copy)
+    points, reach = points[originals], np.maximum.reduceat(seam_reach(mesh, boundary)[vertices], originals)
     first, second = meeting_boxes(boxes_around(points, points, reach), boxes_around(points, points))
     first, second = first[first < second], second[first < second]
     close = np.hypot(*(points[first] - points[second]).T) <= np.minimum(reach[first], reach[second])
-    return np.column_stack([vertices[first[close]], vertices[second[close]]])
+    near = originals[np.column_stack([first[close], second[close]])]
+    return vertices[np.concatenate([np.column_stack([copies - 1, copies]), near])]
 
 
 def vanishing_edges(mesh: Mesh, reach: Array) -> Array:
@@ -59,9 +67,8 @@ def merge_vertices(mesh: Mesh, pairs: Array) -> tuple[Mesh, Array]:
     count = len(mesh.points)
     graph = coo_array((np.ones(len(pairs), bool), tuple(pairs.T.astype(np.int32))), shape=(count, count))
     clusters = connected_components(graph, directed=False)[1]
-    first = np.full(count, count)
-    np.minimum.at(first, clusters, np.arange(count))
-    replacement = first[clusters]
+    offsets, members = invert(np.arange(count + 1), clusters, clusters.max() + 1)
+    replacement = members[offsets[:-1]][clusters]
     merged = replace(mesh, connectivity=replacement[mesh.connectivity])
     kept = merged.connectivity != merged.side_ends()
     return with_sides(merged, offsets_of(kept)[mesh.offsets], merged.connectivity[kept]), replacement

@@ -194,7 +194,9 @@ def _resolve(body: _Body, spelling: dict[str, str]) -> tuple[Array, Elements, Gr
     points, node_numbers = np.concatenate(body.points), np.concatenate(body.node_numbers)
     elements = index_nodes(join(body.blocks), node_numbers, points)
     assert elements.numbers is not None
-    groups, node_sets, faces = {}, [], []
+    groups: Groups = {}
+    faces: list[Elements] = []
+    node_sets = []
     for (kind, name), numbers in body.sets.items():
         names = (spelling[name],)
         members = positions(node_numbers if kind == "nset" else elements.numbers, numbers)

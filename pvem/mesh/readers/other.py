@@ -98,7 +98,7 @@ def _draft(mesh: Any) -> Draft:
     firsts = offsets_of(np.array([len(block) for block in mesh.cells], int))
     for name, members in mesh.cell_sets.items():
         parts += [((name,), np.asarray(each, int) + first) for each, first in zip(members, firsts) if each is not None]
-    vertex_groups = {(name,): np.asarray(members, int) for name, members in mesh.point_sets.items()}
+    vertex_groups = join_groups(((name,), np.asarray(members, int)) for name, members in mesh.point_sets.items())
     return replace(to_draft(points, replace(elements, groups=join_groups(parts))), vertex_groups=vertex_groups)
 
 

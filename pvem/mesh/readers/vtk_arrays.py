@@ -102,11 +102,11 @@ def _decompress(compressor: str, block: bytes | memoryview, size: int) -> bytes:
 
 
 @kernel
-def _expand_lz4(block: Array, output: Array) -> int:
+def _expand_lz4(block: Array, output: Array) -> np.int64:
     """Decode an LZ4 block, in which literal runs alternate with copies of earlier output; return the bytes written."""
-    read = written = 0
+    read = written = np.int64(0)
     while read < len(block):
-        token, distance = np.int64(block[read]), 0
+        token, distance = np.int64(block[read]), np.int64(0)
         read += 1
         for copying in range(2):
             if copying:
@@ -122,7 +122,7 @@ def _expand_lz4(block: Array, output: Array) -> int:
             if written + length > len(output) or not (
                 0 < distance <= written if copying else read + length <= len(block)
             ):
-                return 0
+                return np.int64(0)
             for step in range(length):
                 output[written + step] = output[written + step - distance] if copying else block[read + step]
             written, read = written + length, read if copying else read + length

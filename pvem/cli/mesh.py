@@ -1,0 +1,163 @@
+"""Describe, generate or convert a mesh."""
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pvem.errors import InputError, RunError
+from pvem.mesh import generators, native
+from pvem.mesh.checks import place
+from pvem.mesh.load import load_share
+from pvem.mesh.polygons import Mesh
+from pvem.mesh.quality import describe
+from pvem.mesh.vtu import write_vtu
+
+_WRITERS: dict[str, Callable[[Mesh, Path], None]] = {".vtu": write_vtu} | dict.fromkeys(
+    native.SUFFIXES, native.write_native
+)
+# Each option, and the generator that it is for if not all.
+_GENERATOR_OPTIONS = {
+    "box": "",
+    "amplitude": "distorted",
+    "seed": "voronoi",
+    "smoothing": "voronoi",
+    "interfaces": "voronoi",
+}
+_LEAST_BYTES_PER_CELL = 200
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(dest="action", required=True)
+    info, generate, convert = (
+        actions.add_parser(name, help=text, description=text)
+        for name, text in [
+            ("info", "print counts, tags, quality and the worst cells"),
+            ("generate", "save a generated mesh"),
+            ("convert", "check and repair a mesh file, and save it in another format"),
+        ]
+    )
+    info.add_argument("source", metavar="MESH", help="a mesh file, or a generator such as voronoi:1000")
+    info.add_argument("--json", action="store_true", help="print the figures as JSON")
+    generate.add_argument("source", metavar="SPEC", help="voronoi:CELLS, quad:NXxNY, distorted:NXxNY or q8:NXxNY")
+    generate.add_argument(
+        "--box", nargs=4, type=float, metavar=("XMIN", "XMAX", "YMIN", "YMAX"), help="default 0 1 0 1"
+    )
+    generate.add_argument("--amplitude", type=float, help="of the distortion (distorted)")
+    generate.add_argument("--seed", type=int, help="of the random sites (voronoi)")
+    generate.add_argument("--smoothing", type=int, metavar="ITERATIONS", help="of Lloyd's method (voronoi)")
+    generate.add_argument(
+        "--interface",
+        dest="interfaces",
+        action="append",
+        metavar="LINE",
+        help="such as 'x = 0.5'; repeatable (voronoi)",
+    )
+    convert.add_argument("source", metavar="MESH", help="a mesh file")
+    for action in (info, convert):
+        action.add_argument("--scale", type=float, default=1.0, help="multiply a file's coordinates, as by 1e-3 for mm")
+        action.add_argument("--no-repair", dest="repair", action="store_false", help="keep slits open")
+    for action in (generate, convert):
+        action.add_argument(
+            "output", metavar="OUTPUT", type=Path, help="FILE.h5, which ranks read in parallel, or FILE.vtu"
+        )
+        action.add_argument("--overwrite", action="store_true", help="replace OUTPUT if it exists")
+
+
+def execute(args: argparse.Namespace) -> int:
+    if args.action == "info":
+        figures = describe(_load(args))
+        print(json.dumps(figures, indent=2) if args.json else "\n".join(_lines(figures)))
+        return 0
+    write = _WRITERS.get(args.output.suffix.lower())
+    if write is None:
+        raise InputError(f"cannot write '{args.output}'; give the output the extension .h5 or .vtu")
+    with _replacing(args.output, args.overwrite) as partial:
+        mesh = _load(args)
+        write(mesh, partial)
+    print(f"wrote {args.output}: {mesh.cell_count:,} cells, {len(mesh.points):,} vertices")
+    return 0
+
+
+def _load(args: argparse.Namespace) -> Mesh:
+    if args.action != "generate" and not generators.is_generator(args.source):
+        return load_share(
+            args.source, scale=args.scale, repair=args.repair, notify=lambda line: print(line, file=sys.stderr)
+        )
+    if getattr(args, "scale", 1) != 1:
+        raise InputError("--scale is for files; size a generated mesh with 'pvem mesh generate --box'")
+    cells = generators.count_cells(args.source)
+    if cells * _LEAST_BYTES_PER_CELL > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
+        raise InputError(f"{cells:,} cells do not fit in this machine's memory; 'pvem run' generates them across ranks")
+    options = {name: value for name in _GENERATOR_OPTIONS if (value := getattr(args, name, None)) is not None}
+    generator = args.source.partition(":")[0].strip().lower()
+    for name in options:
+        if (meant := _GENERATOR_OPTIONS[name]) not in ("", generator):
+            raise InputError(f"--{name.removesuffix('s')} has no effect on {generator}; it is for {meant}")
+    return generators.generate(args.source, **options)
+
+
+@contextmanager
+def _replacing(path: Path, overwrite: bool) -> Iterator[Path]:
+    """A file to write, which takes the place of `path` only once it is complete."""
+
+    def check_vacancy() -> None:
+        if os.path.exists(target) and not (overwrite and target.is_file()):
+            remedy = (
+                "pass --overwrite to replace it" if target.is_file() else "it is not a file, so choose another name"
+            )
+            raise InputError(f"'{path}' exists; {remedy}")
+
+    target = Path(os.path.realpath(path))
+    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
+    check_vacancy()
+    try:
+        partial.touch()
+    except OSError as error:
+        raise InputError(
+            f"cannot write '{path}': {error.strerror}; choose a folder that exists and is writable"
+        ) from None
+    try:
+        yield partial
+        check_vacancy()
+        partial.replace(target)
+    except OSError as error:
+        raise RunError(f"cannot write '{path}': {error.strerror or error}; check the free space") from None
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _lines(figures: dict[str, Any]) -> Iterator[str]:
+    sizes = ", ".join(f"{count:,} with {size}" for size, count in figures["cells_by_vertices"].items())
+    xmin, xmax, ymin, ymax = figures["box"]
+    yield f"cells            {figures['cells']:,} ({sizes} vertices; {figures['non_convex_cells']:,} not convex)"
+    yield f"vertices         {figures['vertices']:,}"
+    yield f"edges            {figures['edges']:,} ({figures['boundary_edges']:,} on the boundary)"
+    yield f"pieces, holes    {figures['pieces']:,}, {figures['holes']:,}"
+    yield f"box              {xmin:.8g} <= x <= {xmax:.8g}, {ymin:.8g} <= y <= {ymax:.8g}"
+    yield f"area             {figures['area']:.8g}"
+    yield f"boundary length  {figures['boundary_length']:.8g}"
+    yield from _table("cell tag", figures["cell_tags"])
+    yield from _table("edge tag", figures["edge_tags"])
+    yield from _table("quality", {name.replace("_", " "): row for name, row in figures["quality"].items()})
+    for name, cells in figures["worst"].items():
+        rows = {f"cell {cell['cell']}": {"value": cell["value"], "near": place(cell["at"])} for cell in cells}
+        yield from _table(f"worst {name.replace('_', ' ')}", rows)
+
+
+def _table(title: str, rows: dict[str, dict[str, Any]]) -> Iterator[str]:
+    if not rows:
+        return
+    table = [[title, *(key.replace("_", " ") for key in next(iter(rows.values())))]]
+    for name, row in rows.items():
+        table.append(
+            [f"  {name}", *(f"{value:.6g}" if isinstance(value, float) else str(value) for value in row.values())]
+        )
+    widths = [max(map(len, column)) for column in zip(*table)]
+    yield ""
+    for name, *entries in table:
+        yield "   ".join([name.ljust(widths[0]), *map(str.rjust, entries, widths[1:])])

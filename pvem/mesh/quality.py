@@ -1,0 +1,95 @@
+"""What a whole mesh is like: its counts, its tags, the quality of its cells, and the worst of them."""
+
+from typing import Any
+
+import numpy as np
+
+from pvem.arrays import Array
+from pvem.compiled import kernel
+from pvem.mesh.measures import areas_and_perimeters, centres, cross, side_lengths
+from pvem.mesh.polygons import Mesh, TagSets
+from pvem.mesh.topology import twins
+
+
+def describe(mesh: Mesh, worst: int = 5) -> dict[str, Any]:
+    """Plain data, fit for JSON."""
+    areas, lengths, twin = areas_and_perimeters(mesh)[0], side_lengths(mesh), twins(mesh)
+    edges = np.flatnonzero(twin < np.arange(len(twin)))
+    inner = twin[edges] >= 0
+    pieces = _count_pieces(mesh, edges)
+    measures = cell_quality(mesh)
+    return {
+        "cells": mesh.cell_count,
+        "vertices": len(mesh.points),
+        "edges": len(edges),
+        "boundary_edges": int(np.count_nonzero(~inner)),
+        "pieces": pieces,
+        "holes": pieces - (len(mesh.points) - len(edges) + mesh.cell_count),  # Euler's formula
+        "area": float(areas.sum()),
+        "boundary_length": float(lengths[twin < 0].sum()),
+        "box": [float(extreme(axis)) for axis in mesh.points.T for extreme in (np.min, np.max)],
+        "cells_by_vertices": {str(size): int(count) for size, count in enumerate(np.bincount(mesh.sizes)) if count},
+        "non_convex_cells": int(np.count_nonzero(non_convex(mesh))),
+        "cell_tags": _tag_totals(mesh.cell_labels, mesh.cell_tags, cells=np.ones(len(areas), int), area=areas),
+        "edge_tags": _tag_totals(
+            mesh.side_labels[edges], mesh.side_tags, boundary_edges=~inner, inner_edges=inner, length=lengths[edges]
+        ),
+        "quality": {
+            name: dict(zip(("min", "median", "max"), np.quantile(values, [0, 0.5, 1]).tolist()))
+            for name, values in measures.items()
+        },
+        "worst": {name: _worst(mesh, measures[name], worst) for name in ("roundness", "edge_ratio")},
+    }
+
+
+def cell_quality(mesh: Mesh) -> dict[str, Array]:
+    """Roundness is 4 pi area / perimeter^2, which is 1 for a disc; the edge ratio is shortest edge / diameter."""
+    areas, perimeters = areas_and_perimeters(mesh)
+    diameters = _diameters(mesh.points, mesh.offsets, mesh.connectivity)
+    shortest = np.minimum.reduceat(side_lengths(mesh), mesh.offsets[:-1])
+    return {"diameter": diameters, "roundness": 4 * np.pi * areas / perimeters**2, "edge_ratio": shortest / diameters}
+
+
+def non_convex(mesh: Mesh) -> Array:
+    """Whether each cell turns right anywhere, by more than the round-off of a hanging node."""
+    directions = (mesh.points[mesh.side_ends()] - mesh.points[mesh.connectivity]) / side_lengths(mesh)[:, None]
+    following = np.arange(1, len(directions) + 1)
+    following[mesh.offsets[1:] - 1] = mesh.offsets[:-1]
+    return np.logical_or.reduceat(cross(directions, directions[following]) < -1e-6, mesh.offsets[:-1])
+
+
+def _count_pieces(mesh: Mesh, edges: Array) -> int:
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    ends = mesh.connectivity[edges], mesh.side_ends()[edges]
+    graph = coo_array((np.ones(len(edges), bool), ends), shape=(len(mesh.points),) * 2)
+    return int(connected_components(graph, directed=False)[0])
+
+
+def _tag_totals(labels: Array, tags: TagSets, **amounts: Array) -> dict[str, dict[str, float]]:
+    totals: dict[str, dict[str, float]] = {name: dict.fromkeys(amounts, 0) for names in tags for name in names}
+    for key, values in amounts.items():
+        sums = np.bincount(labels, values, len(tags)).astype(float if values.dtype.kind == "f" else int)
+        for names, total in zip(tags, sums.tolist()):
+            for name in names:
+                totals[name][key] += total
+    return totals
+
+
+def _worst(mesh: Mesh, values: Array, count: int) -> list[dict[str, Any]]:
+    cells = np.lexsort((mesh.cell_ids, values))[:count]
+    rows = zip(mesh.cell_ids[cells].tolist(), values[cells].tolist(), centres(mesh)[cells].tolist())
+    return [{"cell": cell, "value": value, "at": centre} for cell, value, centre in rows]
+
+
+@kernel
+def _diameters(points: Array, offsets: Array, connectivity: Array) -> Array:
+    squares = np.zeros(len(offsets) - 1)
+    for cell in range(len(squares)):
+        for i in range(offsets[cell], offsets[cell + 1]):
+            for j in range(offsets[cell], i):
+                a, b = connectivity[i], connectivity[j]
+                square = (points[a, 0] - points[b, 0]) ** 2 + (points[a, 1] - points[b, 1]) ** 2
+                squares[cell] = max(squares[cell], square)
+    return np.sqrt(squares)

@@ -1,0 +1,256 @@
+import csv
+from pathlib import Path
+
+import h5py
+import meshio
+import numpy as np
+import pytest
+from mesh_samples import (
+    CELLS,
+    LEFT,
+    POINTS,
+    TEXTS,
+    binary_gmsh,
+    check_plate,
+    outlines,
+    read_sample,
+    shape,
+    tagged_cells,
+    tagged_sides,
+)
+from scipy.io import savemat
+
+from pvem.errors import InputError
+from pvem.mesh.load import read_mesh
+from pvem.mesh.quality import describe
+
+SHARED = Path(__file__).parents[3] / "shared" / "meshes"
+EXPECTED = SHARED / "expected.tsv"
+NAMES = ("steel", "copper", "left", "joint")
+TAGS = {".msh": NAMES, ".inp": NAMES, ".obj": NAMES, ".off": None, ".typ2": None}
+
+
+@pytest.mark.skipif(not EXPECTED.exists(), reason="the public meshes are not beside the checkout")
+def test_public_meshes_have_the_expected_size():
+    rows = list(csv.DictReader(EXPECTED.read_text().splitlines(), delimiter="\t"))
+    assert rows
+    for row in rows:
+        figures = describe(read_mesh(SHARED / row["file"]))
+        assert figures["cells"] == int(row["cells"]), row["file"]
+        assert figures["area"] == pytest.approx(float(row["area"]), rel=1e-7), row["file"]
+        assert figures["boundary_length"] == pytest.approx(float(row["boundary_length"]), rel=5e-6), row["file"]
+
+
+@pytest.mark.parametrize("name", TEXTS)
+def test_text_formats_keep_order_and_tags_and_need_no_repair(tmp_path, name):
+    notes = []
+    check_plate(read_sample(tmp_path, name, TEXTS[name], notify=notes.append), TAGS.get(Path(name).suffix, "1234"))
+    assert not notes
+
+
+def commented(name, text):
+    if text.startswith("<"):
+        return text.replace(">\n", ">\n<!-- 1 2 3 -->\n")
+    return text.replace("\n", "\n** 1 2 3\n" if name.endswith(".inp") else "\n# 1 2 3 Vertices\n")
+
+
+VARIANTS = {
+    "crlf": lambda name, text: text.replace("\n", "\r\n"),
+    "cr": lambda name, text: text.replace("\n", "\r"),
+    "bom": lambda name, text: text.encode("utf-8-sig"),
+    "utf16": lambda name, text: text.encode("utf-16"),
+    "tabs": lambda name, text: text.replace(" ", "\t"),
+    "padded": lambda name, text: text.replace("\n", " \t\n  "),
+    "blank lines": lambda name, text: "\n" + text.replace("\n", "\n\n"),
+    "comments": commented,
+    "no last newline": lambda name, text: text.rstrip(),
+}
+
+
+@pytest.mark.parametrize("name", TEXTS)
+def test_the_way_text_is_saved_makes_no_difference(tmp_path, name):
+    clean = shape(read_sample(tmp_path, name, TEXTS[name]))
+    for variant, change in VARIANTS.items():
+        assert shape(read_sample(tmp_path, name.upper(), change(name, TEXTS[name]))) == clean, variant
+
+
+@pytest.mark.parametrize("version", ["2.2", "4.1"])
+@pytest.mark.parametrize("order", "<>")
+def test_binary_gmsh(tmp_path, version, order):
+    check_plate(read_sample(tmp_path, "plate.msh", binary_gmsh(version, order)), "1234")
+
+
+def test_gmsh_entities_in_several_groups(tmp_path):
+    assert tagged_sides(read_sample(tmp_path, "a.msh", TEXTS["plate4.msh"]), "9") == LEFT
+    text = TEXTS["plate2.msh"].replace("$Elements\n6", "$Elements\n7").replace("$EndEl", "7 3 2 8 1 10 20 8 7\n$EndEl")
+    mesh = read_sample(tmp_path, "a.msh", text)
+    check_plate(mesh, NAMES)
+    assert set(mesh.cell_tags[mesh.cell_labels[1]]) == {"steel", "1", "8"}
+
+
+def test_gmsh_parametric_nodes(tmp_path):
+    text = TEXTS["plate2.msh"].replace("Nodes", "ParametricNodes").replace("\n20 1 0 0", "\n20 1 0 0 1 1 0.5")
+    check_plate(read_sample(tmp_path, "a.msh", text.replace("\n8 1 1 0", "\n8 1 1 0 2 1 0.5 0.5")), NAMES)
+
+
+@pytest.mark.parametrize("name", ["a.msh", "a.vtu", "a.vtk", "a.xdmf"])
+@pytest.mark.parametrize("kind", ["triangle6", "quad8", "quad9"])
+def test_second_order_cells_pass_through_their_mid_side_nodes(tmp_path, name, kind):
+    ring = [(0, 0), (1, -0.2), (2, 0), (2.2, 1), (2, 2), (1, 2.2), (0, 2), (0.2, 1)][: 6 if kind == "triangle6" else 8]
+    points = np.pad(ring[::2] + ring[1::2] + [(1, 1)] * (kind == "quad9"), [(0, 0), (0, 1)])
+    mesh = meshio.Mesh(points, [(kind, [range(len(points))])])
+    meshio.write(tmp_path / name, mesh, "gmsh22" if name == "a.msh" else None)
+    assert outlines(read_mesh(tmp_path / name)) == [ring]
+
+
+def test_abaqus_instances_are_turned_and_joined(tmp_path):
+    (tmp_path / "nodes.txt").write_text("*Node\n1, 0, 0\n2, 1, 0\n3, 0, 1\n4, .5, 0\n5, .5, .5\n6, 0, .5\n")
+    deck = """*Part, name=P\n*Include, input=nodes.txt\n*Element, type=DC2D6, elset=E\n1, 1, 2, 3, 4, 5, 6\n*End Part
+*Instance, name=A, part=P\n*End Instance\n*Instance, name=B, part=P\n1, 1, 0\n1, 1, 0, 1, 1, 1, 180\n*End Instance
+*Surface, name=top\nB.E, S1\n*Elset, elset=upper\nB.1\n"""
+    mesh = read_sample(tmp_path, "a.inp", deck)
+    assert (describe(mesh)["area"], describe(mesh)["boundary_length"]) == pytest.approx((1, 4))
+    assert tagged_sides(mesh, "top") == {((1, 1), (0.5, 1)), ((0.5, 1), (0, 1))}
+    assert tagged_cells(mesh, "upper") == {(0.666667, 0.666667)}
+
+
+def cell_array(rows):
+    cells = np.empty(len(rows), object)
+    cells[:] = rows
+    return cells
+
+
+ROWS = [np.array(cell, dtype) + 1 for cell, dtype in zip(CELLS, ("u1", "u2", "f8"))]
+PADDED = np.array([[2, 3, 6, np.nan], [1, 2, 5, 4], [2, 6, 5, np.nan]])
+REGION = {"coord": POINTS, "connectivity": cell_array(ROWS), "id": [2, 1, 2]}
+MATLAB = {
+    "PolyMesher": {"Node": POINTS, "Element": cell_array(ROWS)},
+    "columns": {"vertices": POINTS, "elements": cell_array([row[:, None] for row in ROWS]), "boundary": [99]},
+    "padded with NaN": {"node": POINTS, "elem": PADDED},
+    "padded with 0": {"node": POINTS, "elem": np.nan_to_num(PADDED)},
+    "lymph": {"region": REGION | {"connectivity_bc": [[1, 4], [2, 5]], "bc_tag": [3, 4]}},
+}
+
+
+@pytest.mark.parametrize("kind", MATLAB)
+def test_matlab(tmp_path, kind):
+    savemat(tmp_path / "a.mat", MATLAB[kind], do_compression=True)
+    check_plate(read_mesh(tmp_path / "a.mat"), "1234" if kind == "lymph" else None)
+
+
+def test_matlab_7_3(tmp_path):
+    with h5py.File(tmp_path / "a.mat", "w", userblock_size=512) as file:
+        file["node"] = POINTS.T
+        references = [file.create_dataset(f"#refs#/{index}", data=row[:, None]).ref for index, row in enumerate(ROWS)]
+        file.create_dataset("elem", data=[references], dtype=h5py.ref_dtype)
+    check_plate(read_mesh(tmp_path / "a.mat"))
+
+
+def test_the_last_row_of_a_pde_toolbox_matrix_is_the_subdomain(tmp_path):
+    triangles = np.array([[1, 2, 5, 1], [1, 5, 4, 1], [2, 3, 6, 2], [2, 6, 5, 2]])
+    savemat(tmp_path / "a.mat", {"p": POINTS.T, "t": triangles.T, "e": np.array([[1, 4, 0, 1, 3, 0, 1]]).T})
+    mesh = read_mesh(tmp_path / "a.mat")
+    assert describe(mesh)["cell_tags"] == {"1": {"cells": 2, "area": 1}, "2": {"cells": 2, "area": 1}}
+    assert tagged_sides(mesh, "3") == LEFT
+
+
+OTHERS = [
+    "a.xdmf",
+    "a.ply",
+    "a.stl",
+    "a.meshb",
+    "a.med",
+    "a.su2",
+    "a.bdf",
+    "a.xml",
+    "a.avs",
+    "a.vol",
+    "a.dat",
+    "a.mdpa",
+]
+
+
+def write_triangles(path):
+    points = POINTS if path.suffix in (".su2", ".xml") else np.pad(POINTS, [(0, 0), (0, 1)])
+    meshio.write(path, meshio.Mesh(points, [("triangle", np.array([[0, 1, 4], [0, 4, 3], [1, 2, 5], [1, 5, 4]]))]))
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_formats_that_meshio_writes_are_read_and_their_truncation_ends(tmp_path, capsys, name):
+    write_triangles(tmp_path / name)
+    capsys.readouterr()
+    figures = describe(read_mesh(tmp_path / name))
+    assert (figures["cells"], figures["area"], figures["boundary_length"]) == (4, 2, 6)
+    whole = (tmp_path / name).read_bytes()
+    for length in np.linspace(1, len(whole) / 3, 10, dtype=int):
+        try:
+            assert read_sample(tmp_path, name, whole[:length]).cell_count < 4  # some formats have no counts
+        except InputError as error:
+            assert name in str(error)
+    assert capsys.readouterr() == ("", "")
+
+
+HUGE = "999999999999"
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "message"),
+    [
+        ("plate2.msh", "$Nodes\n6", f"$Nodes\n{HUGE}", "line 12: the file ends within \\$Nodes"),
+        ("plate2.msh", "$Elements\n6", f"$Elements\n{HUGE}", "ends within \\$Elements"),
+        ("plate2.msh", "$Elements\n6", "$Elements\n5", "line 27: expected '\\$EndElements'"),
+        ("plate2.msh", "20 30 9", "20 31 9", "element 4 uses node 31"),
+        ("plate2.msh", "20 30 9", "20 30", "line 25: the element has the wrong number of nodes"),
+        ("plate2.msh", "5 3 2", "5 4 2", "3D mesh"),
+        ("plate2.msh", "30 2 0 0", "30 nan 0 0", "node 30 has a coordinate that is not finite"),
+        ("plate2.msh", "30 2 0 0", "20 2 0 0", "node 20 is defined twice"),
+        ("plate2.msh", "30 2 0 0", "30 2,0 0 0", "line 15: expected a number .* '2,0'"),
+        ("plate2.msh", "10 20 8 7", "10 20 7 8", "cell 5 near \\(0.5, 0.5\\) crosses itself"),
+        ("plate2.msh", "2.2 0 8", "3.0 0 8", "version 3.0"),
+        ("plate4.msh", "2 1 3 1", f"2 1 3 {HUGE}", "ends within \\$Elements"),
+        ("plate4.msh", "5 10 20", "5 10.5 20", "line 51: expected a whole number .* '10.5'"),
+        ("plate.inp", "DC2D4", "C3D4", "3D mesh"),
+        ("plate.inp", "Plate-1.Square", "Plate-1.Round", "line 30: 'Plate-1.Round' is neither"),
+        ("plate.inp", "*Heading", "*Include, input=plate.inp", "includes itself"),
+        ("plate.inp", "*Heading", "*Include, input=gone.inp", "'gone.inp' is missing"),
+        ("plate.obj", "f 2 6 5", "f 2 7 5", "cell 3 uses vertex 7, but the vertices are numbered 1 to 6"),
+        ("plate.obj", "v 2 1 0", "v 2 1 0.1", "curved or tilted surface"),
+        ("plate.obj", "v 2 1 0", "v 2 x 0", "line 7: expected a number"),
+        ("plate.mesh", "Vertices\n6", f"Vertices\n{HUGE}", "ends within 'vertices'"),
+        ("plate.mesh", "Tetrahedra 0", "Tetrahedra 1", "3D mesh"),
+        ("plate.mesh", "Edges 2", "Edges 1", "line 16: expected a keyword"),
+        ("plate.vtk", "POINTS 6", f"POINTS {HUGE}", "ends within 'POINTS'"),
+        ("plate.vtk", "CELLS 5", f"CELLS {HUGE}", "the data end within cell 5"),
+        ("plate.vtk", "5 3 8", "5 3 10", "cell 2 is a solid"),
+        ("plate.vtu", 'Points="6"', f'Points="{HUGE}"', "has 18 values"),
+        ("plate.vtu", ">1 2 5", ">1 2 6", "cell 0 uses vertex 6"),
+        ("plate.vtu", "</VTKFile>", "", "truncated .* line 19"),
+        ("plate.xdmf", '"6 2"', f'"{HUGE} 2"', "holds 12"),
+        ("plate.xdmf", '"6 2">', '"6 2" Format="HDF">gone.h5:/', "'gone.h5' is missing"),
+        ("plate.xdmf", '"Mixed"', '"Tetrahedron"', "3D mesh"),
+        ("plate.off", "6 3 0", f"6 {HUGE} 0", "ends within the faces"),
+        ("plate.off", "6 3 0", "6 2 0", "line 11: there are more than the 2 faces"),
+        ("plate.off", "3 1 5 4", "3 1 5", "line 11: the face has fewer indices"),
+        ("plate.off", "2 1 0", "inf 1 0", "vertex 5 is at \\(inf"),
+        ("plate.typ2", " 3\n", f" {HUGE}\n", "the data end within cell 4"),
+        ("plate.typ2", "3 2 3 6", "3 0 3 6", "cell 1 uses vertex 0"),
+    ],
+)
+def test_refusals_name_the_file_and_the_fault(tmp_path, name, old, new, message):
+    assert old in TEXTS[name]
+    with pytest.raises(InputError, match=f"{name}: .*{message}"):
+        read_sample(tmp_path, name, TEXTS[name].replace(old, new))
+
+
+@pytest.mark.parametrize(("name", "content", "message"), [("a.msh", "", "empty"), ("a.doc", "x", "extension '.doc'")])
+def test_files_that_hold_no_mesh(tmp_path, name, content, message):
+    with pytest.raises(InputError, match=message):
+        read_sample(tmp_path, name, content)
+
+
+@pytest.mark.parametrize("name", ["plate2.msh", "plate4.msh", "plate.vtu", "plate.xdmf", "plate.off", "2.2", "4.1"])
+def test_every_truncation_is_refused(tmp_path, name):
+    whole = TEXTS[name].encode() if name in TEXTS else binary_gmsh(name, "<")
+    for length in range(len(whole) - 1):
+        with pytest.raises(InputError):
+            read_sample(tmp_path, name if name in TEXTS else "a.msh", whole[:length])

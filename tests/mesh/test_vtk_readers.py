@@ -1,0 +1,125 @@
+"""VTK's own writers and readers are the truth for its formats."""
+
+import itertools
+
+import numpy as np
+import pytest
+from mesh_samples import CELLS, POINTS, TEXTS, check_plate, read_sample, shape
+from vtkmodules import vtkCommonCore, vtkCommonDataModel, vtkIOLegacy, vtkIOXML
+from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
+
+from pvem.mesh.generators import generate
+from pvem.mesh.load import read_mesh
+from pvem.mesh.vtu import write_vtu
+
+
+def dataset(kind, points=POINTS, cells=((3, [0, 3]), (3, [1, 4]), *((7, cell) for cell in CELLS))):
+    data = getattr(vtkCommonDataModel, f"vtk{kind}")()
+    data.SetPoints(vtkCommonCore.vtkPoints())
+    data.GetPoints().SetData(numpy_to_vtk(np.pad(points, [(0, 0), (0, 1)]), deep=True))
+    data.GetPoints().GetData().GetRange(-1)  # ParaView does this, and the writers then add metadata
+    data.AllocateEstimate(len(cells), 4)
+    for cell_type, vertices in cells:
+        data.InsertNextCell(cell_type, len(vertices), list(vertices))
+    return data
+
+
+def plate(kind):
+    data = dataset(kind)
+    arrays = {"material id": np.array([3, 4, 2, 1, 2], "i4"), "flux": np.ones((5, 3)), "error": np.linspace(0, 1, 5)}
+    for name, values in arrays.items():
+        array = numpy_to_vtk(values, deep=True)
+        array.SetName(name)
+        data.GetCellData().AddArray(array)
+    data.GetCellData().SetActiveScalars("error")
+    data.GetCellData().SetActiveVectors("flux")
+    note = vtkCommonCore.vtkStringArray()
+    note.SetName("note")
+    note.InsertNextValue("a plate of two metals " * 5)
+    data.GetFieldData().AddArray(note)
+    return data
+
+
+def write(writer, data, path):
+    writer.SetInputData(data)
+    writer.SetFileName(str(path))
+    assert writer.Write()
+    return path
+
+
+ENCODINGS = ["Ascii", "Binary", "Appended", "Raw"]
+
+
+def xml_writer(kind, encoding, compressor):
+    writer = getattr(vtkIOXML, f"vtkXML{kind}Writer")()
+    getattr(writer, f"SetDataModeTo{encoding.replace('Raw', 'Appended')}")()
+    getattr(writer, f"SetCompressorTypeTo{compressor}")()
+    writer.SetEncodeAppendedData(encoding != "Raw")
+    return writer
+
+
+@pytest.mark.parametrize(("kind", "name"), [("UnstructuredGrid", "a.vtu"), ("PolyData", "a.vtp")])
+@pytest.mark.parametrize("encoding", ENCODINGS)
+def test_xml_in_every_encoding(tmp_path, kind, name, encoding):
+    choices = ["None", "ZLib", "LZ4", "LZMA"], ["UInt32", "UInt64"], ["BigEndian", "LittleEndian"], [16, 32768]
+    for compressor, header, order, block in itertools.product(*choices):
+        writer = xml_writer(kind, encoding, compressor)
+        getattr(writer, f"SetHeaderTypeTo{header}")()
+        getattr(writer, f"SetByteOrderTo{order}")()
+        writer.SetBlockSize(block)
+        mesh = read_mesh(write(writer, plate(kind), tmp_path / name))
+        check_plate(mesh, "1234")
+        assert mesh.cell_tags[mesh.cell_labels[1]] == ("material id=1", "1")
+
+
+def test_lz4_with_long_runs(tmp_path):
+    mesh = generate("distorted:40x40")
+    data = dataset("UnstructuredGrid", mesh.points, [(9, quad) for quad in mesh.connectivity.reshape(-1, 4)])
+    read = read_mesh(write(xml_writer("UnstructuredGrid", "Raw", "LZ4"), data, tmp_path / "a.vtu"))
+    assert np.array_equal(read.points, mesh.points) and np.array_equal(read.connectivity, mesh.connectivity)
+
+
+@pytest.mark.parametrize("kind", ["UnstructuredGrid", "PolyData"])
+@pytest.mark.parametrize("encoding", ["ASCII", "Binary"])
+@pytest.mark.parametrize("version", [42, 51])
+def test_legacy(tmp_path, kind, encoding, version):
+    writer = getattr(vtkIOLegacy, f"vtk{kind}Writer")()
+    getattr(writer, f"SetFileTypeTo{encoding}")()
+    writer.SetFileVersion(version)
+    path = write(writer, plate(kind), tmp_path / "a.vtk")
+    check_plate(read_mesh(path), "1234")
+    if encoding == "ASCII":
+        for old, new in [("\n", "\r\n"), ("\n", "\n\n"), ("\n", "\n# note\n")]:
+            check_plate(read_sample(tmp_path, "b.vtk", path.read_text().replace(old, new)), "1234")
+
+
+def test_strips_become_triangles(tmp_path):
+    data = dataset("PolyData", cells=[(6, [3, 0, 4, 1, 5, 2])])
+    mesh = read_mesh(write(vtkIOXML.vtkXMLPolyDataWriter(), data, tmp_path / "a.vtp"))
+    cells = [set(cell) for cell in mesh.connectivity.reshape(-1, 3).tolist()]
+    assert cells == [{3, 0, 4}, {0, 4, 1}, {4, 1, 5}, {1, 5, 2}]
+
+
+def test_pieces_are_joined(tmp_path):
+    for index, cells in enumerate([CELLS[:1], CELLS[1:]]):
+        data = dataset("UnstructuredGrid", cells=[(7, cell) for cell in cells])
+        write(vtkIOXML.vtkXMLUnstructuredGridWriter(), data, tmp_path / f"{index}.vtu")
+    pieces = '<PUnstructuredGrid><Piece Source="0.vtu"/><Piece Source="1.vtu"/></PUnstructuredGrid>'
+    mesh = read_sample(tmp_path, "a.pvtu", f'<VTKFile type="PUnstructuredGrid">{pieces}</VTKFile>')
+    assert shape(mesh) == shape(read_sample(tmp_path, "a.off", TEXTS["plate.off"]))
+
+
+def test_vtk_reads_our_vtu_and_names_survive_its_writers(tmp_path):
+    mesh = read_sample(
+        tmp_path, "a.msh", TEXTS["plate4.msh"].replace("steel", "St\N{LATIN SMALL LETTER A WITH DIAERESIS}hl <1>")
+    )
+    write_vtu(mesh, tmp_path / "ours.vtu")
+    reader = vtkIOXML.vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(tmp_path / "ours.vtu"))
+    reader.Update()
+    grid = reader.GetOutput()
+    assert np.array_equal(vtk_to_numpy(grid.GetPoints().GetData())[:, :2], POINTS)
+    assert [grid.GetCellType(cell) for cell in range(grid.GetNumberOfCells())] == [7, 7, 7, 3, 3]
+    assert shape(read_mesh(tmp_path / "ours.vtu")) == shape(mesh)
+    for writer, name in [(vtkIOXML.vtkXMLUnstructuredGridWriter(), "a.vtu"), (vtkIOLegacy.vtkDataSetWriter(), "a.vtk")]:
+        assert shape(read_mesh(write(writer, grid, tmp_path / name))) == shape(mesh)
