@@ -20,6 +20,13 @@ class RunError(PvemError, RuntimeError):
     """The run failed after it had started."""
 
 
+def describe(error: BaseException) -> str:
+    """One line for any error, foreseen or not."""
+    if isinstance(error, MemoryError):
+        return "out of memory; use more nodes or a smaller mesh"
+    return str(error) if isinstance(error, PvemError) else f"{type(error).__name__}: {error}"
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """The remedy for a misspelt name: the nearest known one, or else all of them."""
     known = list(known)

@@ -1,0 +1,168 @@
+"""Formulas as graphs of operations, and the operations that are allowed."""
+
+import functools
+import math
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+Value = TypeVar("Value")
+
+
+def _special(name: str) -> Callable[..., Any]:
+    def evaluate(argument: Any) -> Any:
+        import scipy.special
+
+        return getattr(scipy.special, name)(argument)
+
+    return evaluate
+
+
+def _indicator(test: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *arguments: test(*arguments).astype(np.float64)
+
+
+UNARY: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt")},
+    **{name: getattr(np, name) for name in ("log10", "log2", "abs", "sign", "floor", "ceil")},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{name: _special(name) for name in ("erf", "erfc")},
+}
+BINARY: dict[str, Callable[..., Any]] = {
+    "min": np.minimum,
+    "max": np.maximum,
+    "atan2": np.arctan2,
+    "hypot": np.hypot,
+    "mod": np.mod,
+    "pow": np.power,
+}
+COMPARISONS = {"<": np.less, "<=": np.less_equal, "==": np.equal}
+LOGIC = {"and": np.logical_and, "or": np.logical_or, "not": np.logical_not}
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    **UNARY,
+    **BINARY,
+    **{name: _indicator(test) for name, test in (COMPARISONS | LOGIC).items()},
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "negative": np.negative,
+    "square": np.square,
+    "where": np.where,
+}
+
+
+class Node:
+    """An operation on other nodes. Equal nodes are one object, so a repeated part is evaluated once.
+
+    Besides `OPERATIONS`, `op` may be "number", "variable" or "call", with the number, name or function in `value`.
+    """
+
+    __slots__ = ("__weakref__", "args", "op", "value", "variables")
+    _known: "weakref.WeakValueDictionary[Any, Node]" = weakref.WeakValueDictionary()
+    op: str
+    args: tuple["Node", ...]
+    value: Any
+    variables: frozenset[str]
+
+    def __new__(cls, op: str, args: tuple["Node", ...] = (), value: Any = None) -> "Node":
+        node = cls._known.get((op, args, value))
+        if node is None:
+            node = cls._known[op, args, value] = super().__new__(cls)
+            node.op, node.args, node.value = op, args, value
+            node.variables = frozenset([value] if op == "variable" else []).union(*(arg.variables for arg in args))
+        return node
+
+    def __add__(self, other: "Node | float") -> "Node":
+        return apply("+", self, other)
+
+    def __sub__(self, other: "Node | float") -> "Node":
+        return apply("-", self, other)
+
+    def __mul__(self, other: "Node | float") -> "Node":
+        return apply("*", self, other)
+
+    def __truediv__(self, other: "Node | float") -> "Node":
+        return apply("/", self, other)
+
+    def __pow__(self, other: "Node | float") -> "Node":
+        return apply("pow", self, other)
+
+    def __neg__(self) -> "Node":
+        return apply("negative", self)
+
+
+def number(value: float) -> Node:
+    return Node("number", value=float(value))
+
+
+def variable(name: str) -> Node:
+    return Node("variable", value=name)
+
+
+ZERO, ONE = number(0), number(1)
+
+
+def apply(op: str, *operands: Node | float) -> Node:
+    """The node for an operation, with constants folded and identities dropped."""
+    args = tuple(operand if isinstance(operand, Node) else number(operand) for operand in operands)
+    values = [arg.value if arg.op == "number" else None for arg in args]
+    if None not in values:
+        with np.errstate(all="ignore"):
+            return number(OPERATIONS[op](*map(np.float64, values)))
+    match op, *values:
+        case ("+" | "-", _, 0) | ("*" | "/" | "pow", _, 1):
+            return args[0]
+        case ("+", 0, _) | ("*", 1, _):
+            return args[1]
+        case ("*" | "/", 0, _) | ("*", _, 0):
+            return ZERO
+        case "-", 0, _:
+            return -args[1]
+        case "pow", _, 0:
+            return ONE
+        case "pow", _, 2:
+            return Node("square", args[:1])
+        case "pow", _, 3 | 4:
+            return args[0] ** 2 * args[0] ** (args[1].value - 2)
+        case "pow", math.e, _:
+            return Node("exp", args[1:])
+        case "where", condition, _, _ if condition is not None or args[1] is args[2]:
+            return args[1] if condition else args[2]
+    return Node(op, args)
+
+
+def combine(op: str, nodes: Sequence[Node]) -> Node:
+    return functools.reduce(functools.partial(apply, op), nodes)
+
+
+def walk(root: Node) -> list[Node]:
+    """Each node under `root` once, after its arguments."""
+    done: dict[Node, None] = {}
+    pending = [root]
+    while pending:
+        missing = [arg for arg in pending[-1].args if arg not in done]
+        if missing:
+            pending.append(missing[0])
+        else:
+            done[pending.pop()] = None
+    return list(done)
+
+
+def fold(root: Node, rule: Callable[[Node, list[Value]], Value]) -> Value:
+    """Apply `rule(node, results for its arguments)` from the leaves up."""
+    results: dict[Node, Value] = {}
+    for node in walk(root):
+        results[node] = rule(node, [results[arg] for arg in node.args])
+    return results[root]
+
+
+def substitute(root: Node, replacements: Mapping[str, Node]) -> Node:
+    def rule(node: Node, args: list[Node]) -> Node:
+        if node.op == "variable":
+            return replacements.get(node.value, node)
+        return apply(node.op, *args) if node.op in OPERATIONS else Node(node.op, tuple(args), node.value)
+
+    return fold(root, rule)

@@ -1,0 +1,98 @@
+"""The keys of a case file, with their types, limits and defaults."""
+
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct, field
+
+VERSION = 1
+SCHEMES = ("auto", "euler", "ssprk3", "ssprk54", "ssprk104", "rkl2", "implicit-euler", "sdirk", "steady")
+
+Real = Annotated[float, Meta(ge=-1e300, le=1e300)]
+Positive = Annotated[float, Meta(gt=0, le=1e300)]
+Count = Annotated[int, Meta(ge=0, lt=2**31)]
+Value = Any  # a number or a formula; from Python, also a callable or an array
+Tags = str | int | tuple[str | int, ...]
+
+
+class Section(Struct, frozen=True, forbid_unknown_fields=True):
+    pass
+
+
+class MeshSection(Section, frozen=True):
+    source: str | None = None
+    box: tuple[Real, Real, Real, Real] | None = None
+    amplitude: Real | None = None
+    seed: Count | None = None
+    smoothing: Count | None = None
+    interfaces: tuple[str, ...] | None = None
+    scale: Positive = 1.0
+    repair: bool = True
+    # From Python, in place of `source`.
+    points: Any = None
+    cells: Any = None
+    cell_tags: Any = None
+    edge_tags: Any = None
+
+
+class MaterialSection(Section, frozen=True):
+    tag: Tags | None = None
+    where: Value = None
+    conductivity: Value = 1.0
+    capacity: Value = 1.0
+
+
+class RobinSection(Section, frozen=True):
+    coefficient: Value
+    ambient: Value = 0.0
+
+
+class BoundarySection(Section, frozen=True):
+    name: str | None = None
+    tag: Tags | None = None
+    where: Value = None
+    dirichlet: Value = None
+    flux: Value = None
+    robin: RobinSection | None = None
+
+
+class EquationSection(Section, frozen=True):
+    source: Value = None
+    reaction: Value = None
+    initial: Value = None
+    exact: Value = None
+
+
+class MethodSection(Section, frozen=True):
+    order: Annotated[int, Meta(ge=1, le=4)] = 1
+    lumping: Literal["conservative", "floor"] = "conservative"
+    delta: Annotated[float, Meta(gt=0, le=1)] = 0.25
+    stabilization: Positive = 0.5
+
+
+class TimeSection(Section, frozen=True):
+    end: Positive | None = None
+    scheme: str = "auto"
+    dt: Positive | None = None
+    cfl: Positive = 0.9
+    tolerance: Annotated[float, Meta(ge=1e-14, lt=1)] = 1e-6
+
+
+class OutputSection(Section, frozen=True):
+    directory: str | None = None
+    every: Positive | None = None
+    history_every: Positive | None = None
+    probes: tuple[tuple[Real, Real], ...] = ()
+    checkpoint_seconds: Annotated[float, Meta(ge=0, le=1e300)] = 600.0
+    wall_seconds: Positive | None = None
+
+
+class Settings(Section, frozen=True):
+    version: int = VERSION
+    parameters: dict[str, Value] = field(default_factory=dict)
+    mesh: MeshSection = MeshSection()
+    material: tuple[MaterialSection, ...] = ()
+    boundary: tuple[BoundarySection, ...] = ()
+    equation: EquationSection = EquationSection()
+    method: MethodSection = MethodSection()
+    time: TimeSection = TimeSection()
+    output: OutputSection = OutputSection()

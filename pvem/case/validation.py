@@ -1,0 +1,97 @@
+"""From nested dictionaries to typed settings, with messages that name the key and the remedy."""
+
+import re
+from collections.abc import Mapping
+from pathlib import PurePath
+from typing import Any
+
+import msgspec
+import numpy as np
+from msgspec import inspect
+
+from pvem.case.expression import Node
+from pvem.case.parser import parse
+from pvem.case.schema import SCHEMES, VERSION, Settings
+from pvem.errors import InputError, suggest
+
+_WORDS = {"`float`": "a number", "`int`": "a whole number", "`str`": "text", "`array`": "a list"}
+_WORDS |= {"`object`": "a table", "`bool`": "true or false", " | null": "", " <= 1e+300": " that is finite"}
+
+
+def validate(data: Mapping[str, Any], parameters: Mapping[str, Node]) -> Settings:
+    if isinstance(data.get("version"), int) and data["version"] > VERSION:
+        raise InputError(f"version {data['version']} is newer than this pvem reads ({VERSION}); upgrade pvem")
+    tidied = _tidy(data, inspect.type_info(Settings), "", parameters)
+    try:
+        settings = msgspec.convert(tidied, Settings, strict=False)
+    except msgspec.ValidationError as error:
+        raise InputError(_explain(str(error))) from None
+    _check_time(settings)
+    return settings
+
+
+def _tidy(value: Any, kind: inspect.Type, key: str, parameters: Mapping[str, Node]) -> Any:
+    """Refuse unknown keys and choices, and accept the forms that people write for a number or a list."""
+    if isinstance(kind, inspect.UnionType):
+        kind = kind.types[0]
+    if isinstance(kind, inspect.AnyType):
+        return value
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    match kind, value:
+        case inspect.StructType(fields=fields), Mapping():
+            kinds = {field.name: field.type for field in fields}
+            prefix = f"{key}." if key else ""
+            for name in value.keys() - kinds.keys():
+                raise InputError(f"unknown key '{prefix}{name}'; {_suggest_key(str(name), kinds)}")
+            return {name: _tidy(item, kinds[name], prefix + name, parameters) for name, item in value.items()}
+        case inspect.VarTupleType(), Mapping() | str():
+            return _tidy([value], kind, key, parameters)
+        case inspect.VarTupleType(item_type=item_kind), list() | tuple():
+            return [_tidy(item, item_kind, f"{key}[{index}]", parameters) for index, item in enumerate(value)]
+        case inspect.TupleType(item_types=item_kinds), list() | tuple():
+            return [_tidy(item, item_kinds[0], f"{key}[{index}]", parameters) for index, item in enumerate(value)]
+        case inspect.FloatType() | inspect.IntType(), str():
+            try:
+                return parse(value, parameters).value
+            except InputError as error:
+                raise InputError(f"{key} must be a number: {error}") from None
+        case inspect.LiteralType(values=choices), _ if value not in choices:
+            raise InputError(f"{key} cannot be '{value}'; {suggest(str(value), map(str, choices))}")
+        case inspect.StrType(), PurePath():
+            return str(value)
+    return value
+
+
+def _suggest_key(name: str, known: Mapping[str, Any]) -> str:
+    homes = [
+        section.name
+        for section in inspect.type_info(Settings).fields  # type: ignore[attr-defined]
+        if any(field.name == name for field in getattr(getattr(section.type, "item_type", section.type), "fields", ()))
+    ]
+    return f"it belongs under [{'] or ['.join(homes)}]" if homes else suggest(name, known)
+
+
+def _explain(message: str) -> str:
+    problem, _, place = message.partition(" - at `$.")
+    for jargon, words in _WORDS.items():
+        problem = problem.replace(" | null", "").replace(jargon, words)
+    problem = re.sub(r"Object missing required field `(\w+)`", r"add the key '\1'", problem)
+    return f"{place.rstrip('`') or 'the case'}: {problem[0].lower()}{problem[1:]}"
+
+
+def _check_time(settings: Settings) -> None:
+    time, output = settings.time, settings.output
+    if time.scheme not in SCHEMES:
+        raise InputError(f"time.scheme cannot be '{time.scheme}'; {suggest(time.scheme, SCHEMES)}")
+    if time.scheme == "steady":
+        return
+    if time.end is None:
+        raise InputError("time.end is missing; give the end time, or set time.scheme = 'steady'")
+    for key, interval, most in (
+        ("output.every", output.every, 1e6),
+        ("output.history_every", output.history_every, 1e6),
+        ("time.dt", time.dt, 1e12),
+    ):
+        if interval and time.end / interval > most:
+            raise InputError(f"{key} = {interval:g} divides time.end into over {most:.0e} parts; raise it")
