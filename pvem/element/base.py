@@ -1,0 +1,99 @@
+"""What the solver asks of a batch of virtual elements, whatever their order."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from pvem.arrays import Array
+from pvem.element.geometry import Polygons
+from pvem.element.quadrature import Rule, lobatto, polygon_rule
+
+
+def dimension(degree: int) -> int:
+    """Of the polynomials in two variables up to this degree."""
+    return (degree + 1) * (degree + 2) // 2
+
+
+def transposed(matrices: Array) -> Array:
+    return np.swapaxes(matrices, -1, -2)
+
+
+class Elements(ABC):
+    """Virtual elements of order k on a batch of polygons. The first axis of every array runs over the cells.
+
+    A cell's unknowns are k values along each edge, from its first vertex on, and then dim P(k-2) inside.
+    A coefficient is given at the points of `rule`, or as one column if it is constant in each cell.
+    """
+
+    order: int
+    capacity: Array  # of each whole cell
+    lumped_mass: Array
+
+    def __init__(self, polygons: Polygons) -> None:
+        self.polygons = polygons
+
+    @cached_property
+    def rule(self) -> Rule:
+        """Exact to degree 2k + 1."""
+        return polygon_rule(self.polygons, self.order + 1)
+
+    @abstractmethod
+    def set_mass(self, capacity: Array, lumping: str, delta: float) -> None:
+        """Lump the mass. This fixes the interior unknowns, so it comes before everything below."""
+
+    @abstractmethod
+    def basis(self, x: Array, y: Array) -> Array:
+        """The polynomials in which projections are expressed, at points: (cells, points, dim P(k))."""
+
+    @property
+    @abstractmethod
+    def l2_projector(self) -> Array:
+        """P0, from unknowns to coefficients: (cells, dim P(k), unknowns)."""
+
+    @abstractmethod
+    def gradient(self, unknowns: Array, x: Array, y: Array) -> tuple[Array, Array]:
+        """Of the energy projection, at points."""
+
+    @abstractmethod
+    def stiffness(self, xx: Array, xy: Array, yy: Array, stabilization: float) -> Array:
+        """integral(K Pi grad u . Pi grad v) + stabilization * trace(K)/2 * R^T R."""
+
+    @abstractmethod
+    def consistent_mass(self) -> Array:
+        """P0^T H P0 + |E|/N * R0^T R0, weighted by the capacity."""
+
+    @abstractmethod
+    def interpolate(self, at_nodes: Array, at_rule: Array) -> Array:
+        """The unknowns of a function, from its values at `nodes()` and at the points of `rule`."""
+
+    def nodes(self) -> Array:
+        """Where the boundary values sit: (cells, vertices * k, 2)."""
+        along = lobatto(self.order)[0][:-1, None]
+        nodes = self.polygons.vertices[:, :, None] + along * self.polygons.edges[:, :, None]
+        return nodes.reshape(self.polygons.count, -1, 2)
+
+    def mean(self, coefficient: Array) -> Array:
+        if coefficient.shape[1] == 1:
+            return np.ascontiguousarray(coefficient[:, 0])
+        return np.einsum("cq,cq->c", coefficient, self.rule.weights) / self.polygons.area
+
+    def table(self, x: Array, y: Array) -> Array:
+        """P0 of each basis function at points: (cells, points, unknowns)."""
+        return self.basis(x, y) @ self.l2_projector
+
+    def values(self, unknowns: Array, x: Array, y: Array) -> Array:
+        return np.einsum("cqa,ca->cq", self.basis(x, y), np.einsum("can,cn->ca", self.l2_projector, unknowns))
+
+    def load(self, source: Array) -> Array:
+        """integral(f P0 psi_i), for f at the points of `rule`."""
+        moments = np.einsum("cq,cqa->ca", source * self.rule.weights, self.basis(self.rule.x, self.rule.y))
+        return np.einsum("ca,can->cn", moments, self.l2_projector)
+
+
+def node_normals(polygons: Polygons, order: int) -> Array:
+    """Weights at the boundary nodes for the integral of v n round each cell: (cells, vertices * k, 2)."""
+    weights = lobatto(order)[1]
+    normals = polygons.normals[:, :, None] * weights[:-1, None]
+    normals[:, :, 0] += weights[-1] * np.roll(polygons.normals, 1, axis=1)
+    return normals.reshape(polygons.count, -1, 2)

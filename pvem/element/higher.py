@@ -1,0 +1,121 @@
+"""Orders 2 and above, in interior unknowns that make the lumped mass diagonal."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pvem.arrays import Array
+from pvem.element import lumping as lump
+from pvem.element.base import Elements, dimension, node_normals, transposed
+from pvem.element.geometry import Polygons
+from pvem.element.polynomials import OrthonormalBasis
+
+
+class HigherElements(Elements):
+    """Projectors are built on the *classical* unknowns: boundary values, and mean(v p) for p in P(k-2).
+
+    `_from_classical` and `_to_classical` change between those and the unknowns that the solver sees.
+    """
+
+    def __init__(self, polygons: Polygons, order: int) -> None:
+        super().__init__(polygons)
+        self.order = order
+        self._outer, self._inner = polygons.size * order, dimension(order - 2)
+        self._basis = OrthonormalBasis(polygons, order, self.rule)
+        nodes = self.nodes()
+        self._nodes = nodes[..., 0], nodes[..., 1]
+        moments = np.broadcast_to(
+            np.eye(self._inner, dimension(order)), (polygons.count, self._inner, dimension(order))
+        )
+        self._of_polynomials = np.concatenate([self._basis(*self._nodes), moments], axis=1)  # D
+        self._gradient = self._project_gradient()
+        self._energy = self._project_energy()
+        # In the enhanced space, the moments above P(k-2) are those of the energy projection.
+        self._l2 = self._energy.copy()
+        self._l2[:, : self._inner] = np.eye(self._inner, self._outer + self._inner, self._outer)
+
+    def _project_gradient(self) -> Array:
+        """mean(dv/dx_d p) for p in P(k-1), by parts: (cells, 2, dim P(k-1), unknowns)."""
+        lower = dimension(self.order - 1)
+        normals = transposed(node_normals(self.polygons, self.order)) / self.polygons.area[:, None, None]
+        boundary = normals[:, :, None] * transposed(self._of_polynomials[:, None, : self._outer, :lower])
+        return np.concatenate([boundary, -transposed(self._basis.derivatives[..., : self._inner, :lower])], axis=3)
+
+    def _project_energy(self) -> Array:
+        """The polynomial whose gradient is nearest to the projected gradient, and whose mean is that of v."""
+        count, lower = self.polygons.count, dimension(self.order - 1)
+        orthogonal, factor = np.linalg.qr(self._basis.derivatives[..., :lower, 1:].reshape(count, 2 * lower, -1))
+        projector = np.zeros((count, dimension(self.order), self._outer + self._inner))
+        projector[:, 0, self._outer] = 1
+        projector[:, 1:] = np.linalg.solve(
+            factor, transposed(orthogonal) @ self._gradient.reshape(count, 2 * lower, -1)
+        )
+        return projector
+
+    def _gram(self, coefficient: Array, size: int) -> Array:
+        """integral(coefficient p_a p_b) over the first `size` polynomials."""
+        if coefficient.shape[1] == 1:
+            return (coefficient * self.polygons.area[:, None])[..., None] * np.eye(size)
+        values = self._basis.at_rule[..., :size]
+        return transposed(values * (coefficient * self.rule.weights)[..., None]) @ values
+
+    def set_mass(self, capacity: Array, lumping: str, delta: float) -> None:
+        outer, inner = self._outer, self._inner
+        self._mass_gram = self._gram(capacity, dimension(self.order))
+        self.capacity = self._mass_gram[:, 0, 0]
+        total, moments = self.capacity[:, None], self._mass_gram[:, :inner] @ self._l2
+        self._from_classical = np.tile(np.eye(outer + inner), (self.polygons.count, 1, 1))
+        if lumping == "floor":
+            self.lumped_mass = lump.floored(moments[:, 0], total, delta)
+            return
+        at_nodes, gram = self._of_polynomials[:, :outer, :inner], self._mass_gram[:, :inner, :inner]
+        if self.order == 2:
+            monomials = self._basis.monomials(self.rule.x, self.rule.y)[..., 1:]
+            integrals = np.einsum("cq,cqa->ca", capacity * self.rule.weights, monomials)
+            weights = lump.quadratic_weights(self._basis.monomials(*self._nodes)[..., 1:], integrals, total, delta)
+        else:
+            weights = lump.equal_weights(at_nodes, gram)
+        interior = lump.interior_unknowns(weights, at_nodes, gram, moments)
+        self._from_classical[:, outer:] = interior / np.sqrt(total)[..., None]
+        self.lumped_mass = np.concatenate([weights, np.repeat(total, inner, axis=1)], axis=1)
+
+    @cached_property
+    def _to_classical(self) -> Array:
+        outer, inverse = self._outer, self._from_classical.copy()
+        inverse[:, outer:, outer:] = np.linalg.inv(self._from_classical[:, outer:, outer:])
+        inverse[:, outer:, :outer] = -inverse[:, outer:, outer:] @ self._from_classical[:, outer:, :outer]
+        return inverse
+
+    def basis(self, x: Array, y: Array) -> Array:
+        return self._basis.at_rule if x is self.rule.x else self._basis(x, y)
+
+    @cached_property
+    def l2_projector(self) -> Array:
+        return self._l2 @ self._to_classical
+
+    def gradient(self, unknowns: Array, x: Array, y: Array) -> tuple[Array, Array]:
+        projection = self._energy @ (self._to_classical @ unknowns[..., None])
+        slopes = self.basis(x, y) @ transposed((self._basis.derivatives @ projection[:, None])[..., 0])
+        return slopes[..., 0], slopes[..., 1]
+
+    def _stabilizer(self, projector: Array) -> Array:
+        """R^T R, for R = I - D projector."""
+        remainder = self._to_classical - self._of_polynomials @ (projector @ self._to_classical)
+        return transposed(remainder) @ remainder
+
+    def stiffness(self, xx: Array, xy: Array, yy: Array, stabilization: float) -> Array:
+        dx, dy = (self._gradient[:, axis] @ self._to_classical for axis in range(2))
+        kxx, kxy, kyy = (self._gram(entry, dx.shape[1]) for entry in (xx, xy, yy))
+        stiffness = transposed(dx) @ (kxx @ dx + kxy @ dy) + transposed(dy) @ (kxy @ dx + kyy @ dy)
+        scale = stabilization * (self.mean(xx) + self.mean(yy)) / 2
+        stiffness += scale[:, None, None] * self._stabilizer(self._energy)
+        return (stiffness + transposed(stiffness)) / 2
+
+    def consistent_mass(self) -> Array:
+        scale = self.capacity[:, None, None] / (self._outer + self._inner)
+        return transposed(self.l2_projector) @ self._mass_gram @ self.l2_projector + scale * self._stabilizer(self._l2)
+
+    def interpolate(self, at_nodes: Array, at_rule: Array) -> Array:
+        weighted = at_rule * self.rule.weights / self.polygons.area[:, None]
+        moments = np.einsum("cq,cqa->ca", weighted, self._basis.at_rule[..., : self._inner])
+        return np.einsum("cij,cj->ci", self._from_classical, np.concatenate([at_nodes, moments], axis=1))

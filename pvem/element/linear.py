@@ -1,0 +1,88 @@
+"""Order 1, where the projectors have a closed form."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pvem.arrays import Array
+from pvem.compiled import kernel
+from pvem.element import lumping as lump
+from pvem.element.base import Elements, transposed
+
+
+class LinearElements(Elements):
+    """Both projections of u are: its vertex mean + its mean gradient . (x - the mean vertex)."""
+
+    order = 1
+
+    def set_mass(self, capacity: Array, lumping: str, delta: float) -> None:
+        self.capacity = self.mean(capacity) * self.polygons.area
+        total = self.capacity[:, None]
+        row_sums = total * self.l2_projector[:, 0]
+        if lumping == "floor":
+            self.lumped_mass = lump.floored(row_sums, total, delta)
+        else:
+            self.lumped_mass = lump.blend(row_sums, total / self.polygons.size, delta)
+
+    def basis(self, x: Array, y: Array) -> Array:
+        return np.moveaxis(np.stack([np.ones_like(x), x, y]), 0, -1)
+
+    @cached_property
+    def l2_projector(self) -> Array:
+        return _projector(self.polygons.vertices, self.polygons.area)
+
+    def gradient(self, unknowns: Array, x: Array, y: Array) -> tuple[Array, Array]:
+        slopes = self.l2_projector[:, 1:] @ unknowns[..., None]
+        return slopes[:, 0], slopes[:, 1]
+
+    def stiffness(self, xx: Array, xy: Array, yy: Array, stabilization: float) -> Array:
+        tensor = np.stack([self.mean(xx), self.mean(xy), self.mean(yy)], axis=1)
+        return _stiffness(self.polygons.vertices, self.polygons.area, self.l2_projector, tensor, stabilization)
+
+    def consistent_mass(self) -> Array:
+        polygons, mean, slopes = self.polygons, self.l2_projector[:, :1], self.l2_projector[:, 1:]
+        remainder = np.eye(polygons.size) - mean - polygons.vertices @ slopes
+        mass = transposed(mean) * mean + transposed(slopes) @ polygons.covariance() @ slopes
+        mass += transposed(remainder) @ remainder / polygons.size
+        return mass * self.capacity[:, None, None]
+
+    def interpolate(self, at_nodes: Array, at_rule: Array) -> Array:
+        return at_nodes
+
+
+@kernel
+def _projector(vertices: Array, area: Array) -> Array:
+    count, size, _ = vertices.shape
+    projector = np.empty((count, 3, size))
+    for c in range(count):
+        mx = my = 0.0
+        for i in range(size):
+            mx += vertices[c, i, 0] / size
+            my += vertices[c, i, 1] / size
+        scale = 0.5 / area[c]
+        for i in range(-1, size - 1):
+            gx = (vertices[c, i + 1, 1] - vertices[c, i - 1, 1]) * scale
+            gy = (vertices[c, i - 1, 0] - vertices[c, i + 1, 0]) * scale
+            projector[c, 0, i], projector[c, 1, i], projector[c, 2, i] = 1 / size - gx * mx - gy * my, gx, gy
+    return projector
+
+
+@kernel
+def _stiffness(vertices: Array, area: Array, projector: Array, tensor: Array, stabilization: float) -> Array:
+    count, size, _ = vertices.shape
+    stiffness, remainder = np.empty((count, size, size)), np.empty((size, size))
+    for c in range(count):
+        xx, xy, yy = tensor[c, 0], tensor[c, 1], tensor[c, 2]
+        scale = stabilization * (xx + yy) / 2
+        for i in range(size):
+            mean, gx, gy = projector[c, 0, i], projector[c, 1, i], projector[c, 2, i]
+            for k in range(size):
+                remainder[i, k] = (i == k) - mean - gx * vertices[c, k, 0] - gy * vertices[c, k, 1]
+            fx, fy = area[c] * (xx * gx + xy * gy), area[c] * (xy * gx + yy * gy)
+            for j in range(i + 1):
+                overlap = 0.0
+                for k in range(size):
+                    overlap += remainder[i, k] * remainder[j, k]
+                entry = fx * projector[c, 1, j] + fy * projector[c, 2, j] + scale * overlap
+                stiffness[c, i, j] = stiffness[c, j, i] = entry
+    return stiffness

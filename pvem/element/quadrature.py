@@ -1,0 +1,87 @@
+"""Quadrature on edges and polygons. Every point lies inside, where a user's formula is meant to hold."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from pvem.arrays import Array
+from pvem.compiled import kernel
+from pvem.element.geometry import Polygons
+
+
+class Rule(NamedTuple):
+    """Points about each polygon's centroid, and their weights: all (polygons, points)."""
+
+    x: Array
+    y: Array
+    weights: Array
+
+
+@cache
+def gauss(count: int) -> tuple[Array, Array]:
+    """Nodes and weights on [0, 1], exact to degree 2 count - 1."""
+    nodes, weights = legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+@cache
+def lobatto(order: int) -> tuple[Array, Array]:
+    """The order + 1 Gauss-Lobatto nodes and weights on [0, 1], exact to degree 2 order - 1."""
+    polynomial = legendre.Legendre.basis(order)
+    nodes = np.concatenate([[-1], polynomial.deriv().roots(), [1]])
+    nodes = (nodes - nodes[::-1]) / 2
+    return (nodes + 1) / 2, 1 / (order * (order + 1) * polynomial(nodes) ** 2)
+
+
+def trace_basis(order: int, positions: Array) -> Array:
+    """The Lagrange polynomials of an edge's nodes at positions in [0, 1]: (positions, order + 1)."""
+    return np.vander(positions, order + 1) @ np.linalg.inv(np.vander(lobatto(order)[0]))
+
+
+def polygon_rule(polygons: Polygons, count: int) -> Rule:
+    """count x count points in each triangle, exact to degree 2 count - 1."""
+    return Rule(*_map_rule(polygons.triangles, *_triangle_rule(count)))
+
+
+def three_point_rule(polygons: Polygons) -> Rule:
+    """Exact to degree 2 with three points, which lie inside if the polygon is convex.
+
+    In coordinates where the covariance is the identity, they form an equilateral triangle on the circle of radius
+    sqrt(2), which every convex shape contains. One points at the farthest vertex.
+    """
+    stretch = np.linalg.cholesky(polygons.covariance())
+    round_vertices = polygons.vertices @ np.swapaxes(np.linalg.inv(stretch), 1, 2)
+    x, y = round_vertices[..., 0], round_vertices[..., 1]
+    farthest = np.argmax(np.hypot(x, y) + 1e-4 * (x + 0.618 * y), axis=1)[:, None]  # ties go by position
+    angles = np.take_along_axis(np.arctan2(y, x), farthest, 1) + 2 * np.pi / 3 * np.arange(3)
+    points = np.sqrt(2) * stretch @ np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    return Rule(points[:, 0].copy(), points[:, 1].copy(), np.repeat(polygons.area[:, None] / 3, 3, axis=1))
+
+
+@cache
+def _triangle_rule(count: int) -> tuple[Array, Array, Array]:
+    """A Gauss-Jacobi by Gauss rule on the square, collapsed onto the triangle's first corner."""
+    radii = np.sort((legendre.legroots([0] * count + [1, 1]) + 1) / 2)[1:]
+    radial = np.linalg.solve(np.vander(radii, increasing=True).T, 1 / np.arange(2, count + 2))
+    nodes, weights = gauss(count)
+    return np.outer(radii, 1 - nodes).ravel(), np.outer(radii, nodes).ravel(), np.outer(radial, weights).ravel()
+
+
+@kernel
+def _map_rule(triangles: Array, first: Array, second: Array, reference: Array) -> tuple[Array, Array, Array]:
+    count, size = triangles.shape[:2]
+    shape = (count, size * len(reference))
+    x, y, weights = np.empty(shape), np.empty(shape), np.empty(shape)
+    for c in range(count):
+        for i in range(size):
+            x0, y0 = triangles[c, i, 0, 0], triangles[c, i, 0, 1]
+            ax, ay = triangles[c, i, 1, 0] - x0, triangles[c, i, 1, 1] - y0
+            bx, by = triangles[c, i, 2, 0] - x0, triangles[c, i, 2, 1] - y0
+            for q in range(len(reference)):
+                point = i * len(reference) + q
+                x[c, point] = x0 + first[q] * ax + second[q] * bx
+                y[c, point] = y0 + first[q] * ay + second[q] * by
+                weights[c, point] = reference[q] * (ax * by - ay * bx)
+    return x, y, weights
