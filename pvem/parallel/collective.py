@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from pvem.arrays import Array
-from pvem.errors import PvemError, RunError
+from pvem.errors import PvemError, RunError, describe
 
 Value = TypeVar("Value")
 
@@ -29,16 +29,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 
 
 def _portable(error: Exception) -> tuple[type[PvemError], str]:
-    if isinstance(error, PvemError):
-        return type(error), str(error)
-    return RunError, describe(error)
-
-
-def describe(error: BaseException) -> str:
-    """One line for an error that pvem did not foresee."""
-    if isinstance(error, MemoryError):
-        return "out of memory; use more nodes or a smaller mesh"
-    return f"{type(error).__name__}: {error}"
+    return type(error) if isinstance(error, PvemError) else RunError, describe(error)
 
 
 def on_root(comm: MPI.Comm, work: Callable[[], Value]) -> Value:

@@ -18,30 +18,36 @@ class Route:
         self._comm = comm
         # A stable sort of 16-bit keys is a radix sort.
         self._order = np.argsort(destinations.astype(np.min_scalar_type(comm.size)), kind="stable")
-        self._sent = np.bincount(destinations, minlength=comm.size).astype(np.int64)
-        self._received = np.empty_like(self._sent)
-        comm.Alltoall(self._sent, self._received)
-
-    def senders(self) -> Array:
-        """The rank that each arriving row comes from."""
-        return np.repeat(np.arange(self._comm.size, dtype=np.int32), self._received)
+        self._sent = np.bincount(destinations, minlength=comm.size)
+        self._received = _counts_to_come(comm, self._sent)
 
     def send(self, rows: Array) -> Array:
-        return self._exchange(rows[self._order], self._sent, self._received)
+        return _transfer(self._comm, rows[self._order], self._sent, self._received)
 
     def reply(self, answers: Array) -> Array:
         """Return one answer for each row that arrived; get the answers to this rank's rows, in their order."""
-        arrived = self._exchange(np.ascontiguousarray(answers), self._received, self._sent)
+        arrived = _transfer(self._comm, np.ascontiguousarray(answers), self._received, self._sent)
         replies = np.empty_like(arrived)
         replies[self._order] = arrived
         return replies
 
-    def _exchange(self, rows: Array, sent: Array, received: Array) -> Array:
-        arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
-        # Counting in rows rather than bytes keeps large messages within MPI's 32-bit counts.
-        row = MPI.BYTE.Create_contiguous(rows.itemsize * math.prod(rows.shape[1:])).Commit()
-        self._comm.Alltoallv(
-            [rows, (sent, offsets_of(sent)[:-1]), row], [arrived, (received, offsets_of(received)[:-1]), row]
-        )
-        row.Free()
-        return arrived
+
+def exchange(comm: MPI.Comm, rows: Array, counts: Array) -> tuple[Array, Array]:
+    """Send the first `counts[0]` rows to rank 0, and so on. Return the rows that arrive, and their counts."""
+    received = _counts_to_come(comm, counts)
+    return _transfer(comm, rows, counts, received), received
+
+
+def _counts_to_come(comm: MPI.Comm, sent: Array) -> Array:
+    received = np.empty(comm.size, np.int64)
+    comm.Alltoall(sent.astype(np.int64), received)
+    return received
+
+
+def _transfer(comm: MPI.Comm, rows: Array, sent: Array, received: Array) -> Array:
+    arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+    # Counting in rows rather than bytes keeps large messages within MPI's 32-bit counts.
+    row = MPI.BYTE.Create_contiguous(rows.itemsize * math.prod(rows.shape[1:])).Commit()
+    comm.Alltoallv([rows, (sent, offsets_of(sent)[:-1]), row], [arrived, (received, offsets_of(received)[:-1]), row])
+    row.Free()
+    return arrived

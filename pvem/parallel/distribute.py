@@ -1,0 +1,98 @@
+"""Moving cells to the ranks that own them, and giving each rank the rim of cells that completes its rows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from mpi4py import MPI
+
+from pvem.arrays import Array, offsets_of, scramble
+from pvem.mesh.polygons import Mesh
+from pvem.mesh.topology import twins
+from pvem.parallel.route import Route, exchange
+
+
+@dataclass(frozen=True)
+class Subdomain:
+    """A rank's own cells, and every other cell that touches one of its own vertices.
+
+    With that rim a rank assembles whole rows by itself, so loads need no communication while stepping.
+    """
+
+    comm: MPI.Comm
+    mesh: Mesh
+    cell_owners: Array
+    vertex_owners: Array
+
+    @property
+    def own_cells(self) -> Array:
+        return np.flatnonzero(self.cell_owners == self.comm.rank)
+
+    @property
+    def own_vertices(self) -> Array:
+        return np.flatnonzero(self.vertex_owners == self.comm.rank)
+
+
+def migrate(comm: MPI.Comm, share: Mesh, destinations: Array) -> Mesh:
+    """Send each cell to its destination; return the cells that arrive."""
+    if comm.size == 1:
+        return share
+    cell_tags, side_tags = comm.bcast((share.cell_tags, share.side_tags))
+    share = replace(share, cell_tags=cell_tags, side_tags=side_tags)
+    return _send_cells(
+        comm, share, np.arange(share.cell_count), destinations, np.zeros(len(share.points), np.int32)
+    ).mesh
+
+
+def add_rim(comm: MPI.Comm, own: Mesh) -> Subdomain:
+    if comm.size == 1:
+        return Subdomain(comm, own, np.zeros(own.cell_count, np.int32), np.zeros(len(own.points), np.int32))
+    owners = _vertex_owners(comm, own)
+    foreign = np.flatnonzero((owners != comm.rank)[own.connectivity])
+    wanted = np.column_stack([np.searchsorted(own.offsets, foreign, "right") - 1, owners[own.connectivity[foreign]]])
+    cells, ranks = np.unique(wanted, axis=0).T
+    # Sending the own cells to this rank itself lets one step merge them with the rim.
+    cells = np.concatenate([np.arange(own.cell_count), cells])
+    ranks = np.concatenate([np.full(own.cell_count, comm.rank), ranks])
+    return _send_cells(comm, own, cells, ranks, owners)
+
+
+def _vertex_owners(comm: MPI.Comm, own: Mesh) -> Array:
+    """A vertex belongs to the lowest rank that has it. Only the outline can be shared; its holders meet by hash."""
+    outline = np.unique(own.connectivity[twins(own) < 0])
+    route = Route(comm, (scramble(own.vertex_ids[outline]) % np.uint64(comm.size)).astype(np.int32))
+    _, first, which = np.unique(route.send(own.vertex_ids[outline]), return_index=True, return_inverse=True)
+    owners = np.full(len(own.points), comm.rank, np.int32)
+    owners[outline] = route.reply(route.senders()[first][which])
+    return owners
+
+
+def _send_cells(comm: MPI.Comm, mesh: Mesh, cells: Array, destinations: Array, vertex_owners: Array) -> Subdomain:
+    """Send `cells[i]` to `destinations[i]`, and merge what arrives. The sender of a cell counts as its owner."""
+    order = np.argsort(destinations, kind="stable")
+    groups = np.split(cells[order], np.cumsum(np.bincount(destinations, minlength=comm.size))[:-1])
+    indexed, nothing = replace(mesh, vertex_ids=np.arange(len(mesh.points))), Mesh.empty()
+    pieces = [indexed.take(group) if len(group) else nothing for group in groups]
+    del order, groups, indexed
+
+    def send(field: str, table: Array | None = None) -> tuple[Array, Array]:
+        arrays = [getattr(piece, field) for piece in pieces]
+        rows = np.concatenate(arrays)
+        return exchange(comm, rows if table is None else table[rows], np.array([len(array) for array in arrays]))
+
+    vertex_ids, vertex_counts = send("vertex_ids", mesh.vertex_ids)
+    vertex_ids, first, merged = np.unique(vertex_ids, return_index=True, return_inverse=True)
+    connectivity, side_counts = send("connectivity")
+    connectivity += np.repeat(offsets_of(vertex_counts)[:-1].astype(np.int32), side_counts)
+    cell_ids, cell_counts = send("cell_ids")
+    arrived = replace(
+        mesh,
+        points=send("points")[0][first],
+        offsets=offsets_of(send("sizes")[0]),
+        connectivity=merged.astype(np.int32)[connectivity],
+        vertex_ids=vertex_ids,
+        cell_ids=cell_ids,
+        cell_labels=send("cell_labels")[0],
+        side_labels=send("side_labels")[0],
+    )
+    senders = np.repeat(np.arange(comm.size, dtype=np.int32), cell_counts)
+    return Subdomain(comm, arrived, senders, send("vertex_ids", vertex_owners)[0][first])
