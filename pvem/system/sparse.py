@@ -1,0 +1,105 @@
+"""Adding element arrays into a rank's vectors and matrices, and handing its rows to PETSc."""
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import csr_matrix
+
+from pvem.arrays import Array
+from pvem.compiled import kernel
+from pvem.errors import InputError
+from pvem.mesh.topology import invert
+from pvem.parallel.numbering import Numbering
+
+
+def empty_matrix(numbering: Numbering) -> csr_matrix:
+    """Zeros between all local unknowns that share a cell. Only the rows that this rank owns become whole."""
+    graph = (numbering.offsets, numbering.of_cells, *invert(numbering.offsets, numbering.of_cells, numbering.size))
+    starts = np.zeros(numbering.size + 1, np.int64)
+    _visit_pairs(*graph, starts[1:], np.empty(0, np.int32))
+    np.cumsum(starts, out=starts)
+    if starts[-1] >= 2**31:
+        raise InputError(f"one rank's matrix would have {starts[-1]:,} entries, over 2^31; use more ranks")
+    columns = np.empty(starts[-1], np.int32)
+    _visit_pairs(*graph, starts[:-1].copy(), columns)
+    return csr_matrix((np.zeros(len(columns)), columns, starts.astype(np.int32)), shape=(numbering.size,) * 2)
+
+
+def with_values(pattern: csr_matrix, values: Array) -> csr_matrix:
+    return csr_matrix((values, pattern.indices, pattern.indptr), shape=pattern.shape)
+
+
+def add_blocks(matrix: csr_matrix, unknowns: Array, blocks: Array) -> None:
+    """Add `blocks[c]` at the rows and columns `unknowns[c]`."""
+    _add_blocks(matrix.indptr, matrix.indices, matrix.data, unknowns, np.ascontiguousarray(blocks))
+
+
+@kernel
+def add_entries(vector: Array, unknowns: Array, entries: Array) -> None:
+    for c in range(len(unknowns)):
+        for i in range(unknowns.shape[1]):
+            vector[unknowns[c, i]] += entries[c, i]
+
+
+def to_petsc(numbering: Numbering, matrix: csr_matrix, target: PETSc.Mat | None = None) -> PETSc.Mat:
+    """The rows and columns of the free unknowns as an exactly preallocated Mat, or as new values in `target`."""
+    first, rows = numbering.first_row, numbering.rows
+    numbers = np.concatenate([np.arange(first, first + rows, dtype=PETSc.IntType), numbering.ghosts])
+    csr = _free_part(matrix.indptr, matrix.indices, matrix.data, rows, numbers)
+    if target is None:
+        target = PETSc.Mat().createAIJ([(rows, numbering.global_rows)] * 2, csr=csr, comm=numbering.comm)
+        target.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
+    else:
+        target.setValuesCSR(*csr)
+    target.assemble()
+    return target
+
+
+@kernel
+def _visit_pairs(
+    offsets: Array, of_cells: Array, around_offsets: Array, around: Array, cursors: Array, columns: Array
+) -> None:
+    """Count each row's entries, and list them if `columns` has room. Going by column leaves the rows sorted."""
+    last_column = np.full(len(cursors), -1, np.int32)
+    for column in range(len(cursors)):
+        for slot in range(around_offsets[column], around_offsets[column + 1]):
+            for place in range(offsets[around[slot]], offsets[around[slot] + 1]):
+                row = np.uint32(of_cells[place])
+                new = last_column[row] != column
+                last_column[row] = column
+                cursors[row] += new
+                if len(columns):
+                    columns[np.uint64(cursors[row] - 1)] = column
+
+
+@kernel
+def _add_blocks(starts: Array, columns: Array, values: Array, unknowns: Array, blocks: Array) -> None:
+    count, size = unknowns.shape
+    for c in range(count):
+        for i in range(size):
+            start, stop = starts[unknowns[c, i]], starts[unknowns[c, i] + 1]
+            for j in range(size):
+                # A binary search without branches, whose outcome the processor could not predict.
+                slot, span = start, stop - start
+                while span > 1:
+                    half = span >> 1
+                    slot += half * (columns[np.uint32(slot + half)] <= unknowns[c, j])
+                    span -= half
+                values[np.uint32(slot)] += blocks[c, i, j]
+
+
+@kernel
+def _free_part(starts: Array, columns: Array, values: Array, rows: int, numbers: Array) -> tuple[Array, Array, Array]:
+    new_starts = np.zeros(rows + 1, numbers.dtype)
+    new_columns, new_values = np.empty(starts[rows], numbers.dtype), np.empty(starts[rows])
+    kept = 0
+    for row in range(rows):
+        for slot in range(starts[row], starts[row + 1]):
+            if columns[slot] < len(numbers):
+                number, place = numbers[columns[slot]], kept
+                while place > new_starts[row] and new_columns[place - 1] > number:  # a ghost may number lower
+                    new_columns[place], new_values[place] = new_columns[place - 1], new_values[place - 1]
+                    place -= 1
+                new_columns[place], new_values[place] = number, values[slot]
+                kept += 1
+        new_starts[row + 1] = kept
+    return new_starts, new_columns[:kept], new_values[:kept]
