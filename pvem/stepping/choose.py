@@ -1,0 +1,76 @@
+"""From a case's [time] table to a stepper."""
+
+from collections.abc import Callable
+
+from pvem.case.signals import Signals
+from pvem.errors import InputError
+from pvem.stepping.costs import estimate_costs
+from pvem.stepping.explicit import Legendre, StrongStability
+from pvem.stepping.implicit import Implicit, Steady
+from pvem.stepping.spectrum import Spectrum, measure_spectrum
+from pvem.stepping.steppers import ControlledSteps, EqualSteps, ReactingSteps, SteadyState, Stepper
+from pvem.stepping.tableaus import IMPLICIT, SSP
+from pvem.system.assembly import System
+
+Say = Callable[[str], None]
+
+
+def make_stepper(system: System, spectrum: Spectrum | None, signals: Signals, note: Say, warn: Say) -> Stepper:
+    """Collective."""
+    time = system.space.case.settings.time
+    if spectrum is None or time.end is None:
+        system.choose_mass(lumped=False)
+        if not system.nonlinear:
+            from pvem.system.pieces import check_anchored
+
+            check_anchored(system)
+        return SteadyState(Steady(system))
+
+    name, dt = _decide(system, spectrum, signals, note, warn)
+    system.choose_mass(lumped=name not in IMPLICIT)
+    if name in SSP:
+        return _ssp_stepper(StrongStability(name, system, spectrum), time.cfl, dt, warn)
+    scheme = Implicit(name, system) if name in IMPLICIT else Legendre(system, spectrum, time.cfl, estimate=not dt)
+    return EqualSteps(scheme, dt) if dt else ControlledSteps(scheme, time.tolerance, time.end, signals)
+
+
+def _decide(system: System, spectrum: Spectrum, signals: Signals, note: Say, warn: Say) -> tuple[str, float | None]:
+    """The scheme, and its step if that is fixed beforehand."""
+    time = system.space.case.settings.time
+    costs = estimate_costs(system, spectrum, signals)
+    best = min((name for name in costs if costs[name].automatic), key=lambda name: costs[name].seconds)
+    if time.scheme == "auto":
+        others = [
+            f"{costs[name].seconds / costs[best].seconds:.2g}x for {name}"
+            for name in ("ssprk3", "rkl2", "sdirk")
+            if name != best
+        ]
+        note(
+            f"auto chose {best}: with lambda_max * end = {spectrum.upper_bound * time.end:.2g}, "
+            f"{system.numbering.global_size:,} unknowns and tolerance {time.tolerance:g}, "
+            f"the estimated time is {' and '.join(others)}"
+        )
+        return best, costs[best].dt
+    ratio = costs[time.scheme].seconds / costs[best].seconds
+    if ratio > 10:
+        warn(
+            f"{time.scheme} will take about {float(f'{ratio:.2g}'):,.0f} times as long as {best}; consider --scheme auto"
+        )
+    return time.scheme, costs[time.scheme].dt
+
+
+def _ssp_stepper(scheme: StrongStability, cfl: float, dt: float | None, warn: Say) -> Stepper:
+    system, spectrum, limit = scheme.system, scheme.spectrum, scheme.tableau.linear_limit
+    reaction = scheme.reaction_stiffness(scheme.current, 0.0)
+    longest = dt or cfl * 2 * scheme.tableau.ssp_coefficient / (spectrum.upper_bound or 1e-300)
+    if longest * (spectrum.upper_bound + (reaction if dt else 0)) > limit * (1 + 1e-9):
+        # Not proven stable, so look harder before allowing it.
+        stiffness = measure_spectrum(system, iterations=200).estimate + (reaction if dt else 0)
+        given = f"time.dt = {dt:g}" if dt else f"time.cfl = {cfl:g} gives a step of {longest:.4g}, which"
+        if longest * stiffness > limit:
+            raise InputError(
+                f"{system.space.case.origin}: {given} is past the stability limit of {scheme.name} on this mesh, "
+                f"{limit / stiffness:.4g}; lower it, leave it out, or use --scheme rkl2 or sdirk"
+            )
+        warn(f"{given} is below the estimated stability limit, {limit / stiffness:.4g}, but not proven stable")
+    return ReactingSteps(scheme, cfl, dt) if system.nonlinear else EqualSteps(scheme, longest)

@@ -1,0 +1,98 @@
+"""Eight doubles as one value inside a kernel, which LLVM maps to the processor's vector registers.
+
+numba will not vectorise a sparse product by itself. Indices here count elements, and are not checked.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, register_model
+
+WIDTH = 8
+
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+_FUSE = ["contract"]
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Lanes")
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+_LANES = _Lanes()
+
+
+def _data(context: Any, builder: Any, signature: Any, args: Any, position: int) -> Any:
+    return context.make_array(signature.args[position])(context, builder, args[position]).data
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.bitcast(builder.gep(_data(context, builder, signature, args, 0), [args[1]]), _VECTOR.as_pointer())
+
+
+@intrinsic
+def splat(typing: Any, value: Any) -> Any:
+    """One number in every lane."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = builder.insert_element(_VECTOR(None), args[0], _I32(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(_I32, WIDTH)(None))
+
+    return _LANES(types.float64), build
+
+
+@intrinsic
+def load(typing: Any, array: Any, start: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args), align=8)
+
+    return _LANES(array, types.int64), build
+
+
+@intrinsic
+def store(typing: Any, array: Any, start: Any, lanes: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, signature, args), align=8)
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64, _LANES), build
+
+
+@intrinsic
+def gather(typing: Any, array: Any, pairs: Any, start: Any) -> Any:
+    """`array` at eight indices, packed two to a 64-bit word from `pairs[start]` on.
+
+    Loads limit the product, and packing halves those for indices. Hardware gathers measured slower.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values, words = (_data(context, builder, signature, args, position) for position in (0, 1))
+        lanes = _VECTOR(None)
+        for pair in range(WIDTH // 2):
+            word = builder.load(builder.gep(words, [builder.add(args[2], _I64(pair))]))
+            for half, index in enumerate([builder.and_(word, _I64(2**32 - 1)), builder.lshr(word, _I64(32))]):
+                lanes = builder.insert_element(lanes, builder.load(builder.gep(values, [index])), _I32(2 * pair + half))
+        return lanes
+
+    return _LANES(array, pairs, types.int64), build
+
+
+@intrinsic
+def subtract(typing: Any, first: Any, second: Any) -> Any:
+    return _LANES(_LANES, _LANES), lambda context, builder, signature, args: builder.fsub(*args)
+
+
+@intrinsic
+def multiply_add(typing: Any, first: Any, second: Any, addend: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fadd(builder.fmul(args[0], args[1], flags=_FUSE), args[2], flags=_FUSE)
+
+    return _LANES(_LANES, _LANES, _LANES), build
