@@ -1,0 +1,88 @@
+"""Notes, warnings and progress on standard error, from rank 0."""
+
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from pathlib import Path
+
+_LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun", "hydra_pmi_proxy")
+_FIRST_LINE_SECONDS, _MOST_LINE_SECONDS = 5, 600
+
+Progress = Callable[[float, int], None]
+
+
+class Console:
+    def __init__(self, rank: int, verbose: bool) -> None:
+        self._speaks, self._verbose = rank == 0, verbose and rank == 0
+
+    def note(self, message: str) -> None:
+        if self._verbose:
+            _say(message)
+
+    def warn(self, message: str) -> None:
+        if self._speaks:
+            _say(f"warning: {message}")
+
+    @contextmanager
+    def progress(self, start: float, end: float) -> Iterator[Progress]:
+        """A function to call with the time and the steps so far: a bar on a terminal, or ever rarer lines in a log."""
+        if not self._verbose or end <= start:
+            yield lambda now, steps: None
+        elif _on_terminal():
+            with _bar(start, end) as show:
+                yield show
+        else:
+            yield _lines(start, end)
+
+
+def _say(message: str) -> None:
+    print(f"pvem: {message}", file=sys.stderr, flush=True)
+
+
+def _lines(start: float, end: float) -> Progress:
+    began, due = time.monotonic(), _FIRST_LINE_SECONDS
+
+    def show(now: float, steps: int) -> None:
+        nonlocal due
+        elapsed = time.monotonic() - began
+        if elapsed >= due and start < now < end:
+            due += min(due, _MOST_LINE_SECONDS)
+            seconds = elapsed * (end - now) / (now - start)
+            left = timedelta(seconds=round(seconds)) if seconds < 3e8 else "over ten years"
+            _say(f"t = {now:.6g} of {end:g} ({now / end:.0%}), step {steps:,}, {left} remaining")
+
+    return show
+
+
+@contextmanager
+def _bar(start: float, end: float) -> Iterator[Progress]:
+    from rich import console, progress
+
+    columns = (
+        *(progress.TextColumn("{task.description}"), progress.BarColumn(), progress.TaskProgressColumn()),
+        *(progress.TimeRemainingColumn(), progress.TextColumn("remaining")),
+    )
+    terminal = console.Console(stderr=True, force_terminal=True)
+    with progress.Progress(
+        *columns, console=terminal, auto_refresh=False, transient=True, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task(f"t = {start:.4g}", total=1, completed=start / end)
+        yield lambda now, steps: bar.update(
+            task, completed=now / end, description=f"t = {now:<9.4g} step {steps:,}", refresh=True
+        )
+
+
+def _on_terminal() -> bool:
+    """A launcher passes standard error through a pipe, so where Linux allows it, look at the launcher's own."""
+    if sys.stderr.isatty():
+        return True
+    try:
+        launcher, parent = None, Path("/proc", str(os.getppid()))
+        while (parent / "comm").read_text().startswith(_LAUNCHERS):
+            launcher, parent = parent, Path("/proc", (parent / "stat").read_text().rpartition(")")[2].split()[1])
+        return launcher is not None and os.readlink(launcher / "fd/2").startswith(("/dev/pts/", "/dev/tty"))
+    except OSError:
+        return False

@@ -1,0 +1,46 @@
+"""history.csv: one row of global figures for each recorded time."""
+
+import csv
+import io
+from pathlib import Path
+
+from pvem.errors import InputError
+from pvem.output.folder import sync, write_text, writing
+from pvem.system.monitor import Reading
+
+
+def as_row(reading: Reading) -> dict[str, float]:
+    row = {"time": reading.time} | {f"probe_{index}": value for index, value in enumerate(reading.probes)}
+    row |= {"heat": reading.heat, "min": reading.min, "max": reading.max, "source_power": reading.source}
+    return row | {f"flow_{name}": value for name, value in reading.flows.items()}
+
+
+def append_row(path: Path, row: dict[str, float]) -> None:
+    with writing(path):
+        with path.open("a", encoding="utf-8", newline="") as file:
+            file.write(_text([row], header=not file.tell()))
+        sync(path)
+
+
+def rewind(path: Path, time: float) -> list[dict[str, float]]:
+    """Drop the rows after `time`, and any that a kill cut short. Return the rest."""
+    content = path.read_text(encoding="utf-8-sig", errors="replace") if path.exists() else ""
+    rows = []
+    for row in csv.DictReader(io.StringIO(content[: content.rfind("\n") + 1])):
+        try:
+            if float(row["time"]) <= time:
+                rows.append({name: float(value) for name, value in row.items()})
+        except (KeyError, TypeError, ValueError):
+            raise InputError(
+                f"{path} is not as pvem wrote it; move it away, and the history will start again"
+            ) from None
+    write_text(path, _text(rows, header=bool(rows)))
+    return rows
+
+
+def _text(rows: list[dict[str, float]], header: bool) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerows([rows[0]] if header else [])
+    writer.writerows(row.values() for row in rows)
+    return text.getvalue()

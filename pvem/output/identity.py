@@ -1,0 +1,106 @@
+"""What must stay the same for a run to go on from a checkpoint: the mesh and the physics."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from pvem.arrays import Array, scramble
+from pvem.case.formula import Callback, Table
+from pvem.case.schema import Settings
+from pvem.parallel.collective import total
+from pvem.system.space import Space
+
+
+def plain(settings: Settings) -> dict[str, Any]:
+    """The resolved case as JSON data. A callable or array is replaced by its name or its digest."""
+
+    def describe(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        return repr(Table(value, "", "") if isinstance(value, np.ndarray) else Callback(value, "", ""))
+
+    arrays = dict.fromkeys(("points", "cells", "cell_tags", "edge_tags"))
+    settings = msgspec.structs.replace(settings, mesh=msgspec.structs.replace(settings.mesh, **arrays))
+    return _without_none(json.loads(msgspec.json.encode(settings, enc_hook=describe)))
+
+
+def _without_none(data: Any) -> Any:
+    if isinstance(data, dict):
+        return {key: _without_none(value) for key, value in data.items() if value is not None}
+    return [_without_none(item) for item in data] if isinstance(data, list) else data
+
+
+def mesh_identity(space: Space) -> dict[str, Any]:
+    """Sums that do not depend on the partition. Collective."""
+    mesh, comm, vertices = space.subdomain.mesh, space.comm, space.subdomain.own_vertices
+    is_own = space.subdomain.cell_owners == comm.rank
+
+    def digest(ids: Array, values: Array) -> int:
+        return comm.allreduce(int(scramble(scramble(ids) + values.astype(np.uint64)).sum())) % 2**64
+
+    places = np.arange(len(mesh.connectivity)) + np.repeat(mesh.cell_ids * 1024 - mesh.offsets[:-1], mesh.sizes)
+    sides = np.repeat(is_own, mesh.sizes)
+    # Coordinates are compared as numbers, since another machine may generate them with other last digits.
+    weights = scramble(mesh.vertex_ids[vertices]) / 2.0**63 - 1
+    points = mesh.points[vertices]
+    x, y, squares = total(comm, [*(weights * points.T).sum(axis=1), (points**2).sum()]).tolist()
+    return {
+        "cells": space.cell_count,
+        "vertices": space.vertex_count,
+        "connectivity": digest(places[sides], mesh.vertex_ids[mesh.connectivity[sides]]),
+        "coordinates": [x, y, squares**0.5],
+        "materials": digest(mesh.cell_ids[is_own], space.cells.labels["material"][is_own]),
+        "boundaries": digest(*space.vertex_entries),
+    }
+
+
+def case_differences(saved: dict[str, Any], now: dict[str, Any]) -> Iterator[str]:
+    before, after = (dict(_physics(case)) for case in (saved, now))
+    for key in before | after:
+        old, new = before.get(key, "not set"), after.get(key, "not set")
+        if _normal(old) != _normal(new):
+            yield f"{key} was {old} and is now {new}"
+
+
+def mesh_differences(saved: dict[str, Any], now: dict[str, Any]) -> Iterator[str]:
+    for count in ("cells", "vertices"):
+        if saved[count] != now[count]:
+            yield f"the mesh had {saved[count]:,} {count} and now has {now[count]:,}"
+            return
+    if saved["connectivity"] != now["connectivity"]:
+        yield "the mesh has other cells"
+    elif not np.allclose(saved["coordinates"], now["coordinates"], rtol=0, atol=1e-12 * now["coordinates"][2]):
+        yield "the mesh has other coordinates"
+    else:
+        yield from (
+            f"the mesh's {name} lie elsewhere" for name in ("materials", "boundaries") if saved[name] != now[name]
+        )
+
+
+def _physics(case: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    for section in ("parameters", "material", "boundary", "equation", "method"):
+        yield from _flatten(section, case[section])
+    yield "output.probes", case["output"]["probes"]  # they are the columns of the history
+    if case["time"]["scheme"] == "steady":
+        yield "time.scheme", "steady"
+
+
+def _flatten(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, dict):
+        for name, item in value.items():
+            yield from _flatten(f"{key}.{name}", item)
+    elif isinstance(value, list):
+        for index, item in enumerate(value):
+            yield from _flatten(f"{key}[{index}]", item)
+    else:
+        yield key, value
+
+
+def _normal(value: Any) -> Any:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return "".join(str(value).split()).replace("**", "^")

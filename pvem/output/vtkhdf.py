@@ -1,0 +1,91 @@
+"""The layout of solution.vtkhdf, and changes to it that a kill cannot corrupt.
+
+Room for every planned state is laid out at the start, as a sparse file. Saving a state then touches none of HDF5's
+own structures: it fills bytes that nothing refers to yet, and at last raises the count of states in place.
+"""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+FORMAT_VERSION = 1
+POLYGON = 7
+FIELDS = ("PointData/u", "CellData/flux", "CellData/rank")  # one of each for every state
+
+
+class Counts(NamedTuple):
+    points: int
+    cells: int
+    sides: int
+
+
+class Layout(NamedTuple):
+    counts: Counts
+    capacity: int
+    times: list[float]
+    starts: dict[str, int]  # of each dataset's bytes in the file
+    state_bytes: dict[str, int]
+
+
+def create(path: Path, counts: Counts, capacity: int) -> None:
+    points, cells, sides = counts
+    datasets = {
+        "Points": ((points, 3), "<f8"),
+        "Connectivity": ((sides,), "<i8"),
+        "Offsets": ((cells + 1,), "<i8"),
+        "Types": ((cells,), "u1"),
+        "CellData/material": ((cells,), "<i4"),
+        "PointData/u": ((capacity * points,), "<f8"),
+        "CellData/flux": ((capacity * cells, 3), "<f8"),
+        "CellData/rank": ((capacity * cells,), "<i4"),
+    }
+    with h5py.File(path, "w", locking=False) as file:
+        file.create_group("pvem").attrs["format_version"] = FORMAT_VERSION
+        root = file.create_group("VTKHDF")
+        root.attrs["Version"] = np.array([2, 2], np.int64)
+        root.attrs.create("Type", b"UnstructuredGrid", dtype=h5py.string_dtype("ascii", len("UnstructuredGrid")))
+        root["NumberOfPoints"], root["NumberOfCells"], root["NumberOfConnectivityIds"] = [points], [cells], [sides]
+        _create_steps(root.create_group("Steps"), counts, capacity)
+        for name, (shape, dtype) in datasets.items():
+            properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            root.create_dataset(name, shape, dtype, dcpl=properties)
+        root["PointData"].attrs["Scalars"] = np.bytes_("u")
+        root["CellData"].attrs["Vectors"] = np.bytes_("flux")
+
+
+def _create_steps(steps: Any, counts: Counts, capacity: int) -> None:
+    steps.attrs["NSteps"] = np.int64(0)
+    steps.create_dataset("Values", data=[0.0], maxshape=(capacity,), chunks=(capacity,))
+    state, zeros = np.arange(capacity), np.zeros(capacity, np.int64)
+    for name in ("PartOffsets", "PointOffsets", "CellDataOffsets/material"):
+        steps[name] = zeros
+    steps["CellOffsets"], steps["ConnectivityIdOffsets"] = zeros[:, None], zeros[:, None]
+    steps["NumberOfParts"] = zeros + 1
+    steps["PointDataOffsets/u"] = state * counts.points
+    steps["CellDataOffsets/flux"], steps["CellDataOffsets/rank"] = state * counts.cells, state * counts.cells
+
+
+def inspect(path: Path) -> Layout:
+    with h5py.File(path, "r", locking=False) as file:
+        root = file["VTKHDF"]
+        counts = Counts(*(int(root[f"NumberOf{name}"][0]) for name in ("Points", "Cells", "ConnectivityIds")))
+        capacity = len(root["Steps/NumberOfParts"])
+        times = root["Steps/Values"][: root["Steps"].attrs["NSteps"]].tolist()
+        names = ("Points", "Connectivity", "Offsets", "Types", "CellData/material", *FIELDS)
+        starts = {name: root[name].id.get_offset() for name in names}
+        return Layout(counts, capacity, times, starts, {name: root[name].nbytes // capacity for name in FIELDS})
+
+
+def publish(path: Path, times: list[float]) -> None:
+    """Make the first len(times) states the series. A reader never counts more states than there are times."""
+    with h5py.File(path, "r+", locking=False) as file:
+        steps = file["VTKHDF/Steps"]
+        steps.attrs.modify("NSteps", min(len(times), steps.attrs["NSteps"]))
+        file.flush()
+        steps["Values"].resize((max(1, len(times)),))
+        steps["Values"][: len(times)] = times
+        file.flush()
+        steps.attrs.modify("NSteps", len(times))
