@@ -1,3 +1,10 @@
-"""Transient 2D diffusion on polygonal meshes with mass-lumped virtual elements."""
+"""Transient 2D diffusion on polygonal meshes with mass-lumped virtual elements.
 
+The names in `__all__` are the public interface. Every module of the package is private.
+"""
+
+from pvem.api import Result, solve
+from pvem.errors import InputError, PvemError, RunError
+
+__all__ = ["InputError", "PvemError", "Result", "RunError", "solve"]
 __version__ = "0.1.0"

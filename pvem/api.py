@@ -1,0 +1,69 @@
+"""The Python interface. MPI and PETSc start with the first solve, not on import."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from pvem.arrays import Array
+
+
+@dataclass(frozen=True)
+class Result:
+    """`summary` and `history` are the same on every rank.
+
+    `points` and `values` are this rank's run of the mesh's vertices and the final solution there: joined in the order
+    of the ranks, they cover every vertex once, in the mesh's order.
+    """
+
+    summary: dict[str, Any]
+    history: dict[str, Array]
+    points: Array
+    values: Array
+
+
+def solve(
+    case: str | os.PathLike[str] | Mapping[str, Any] = "manufactured",
+    comm: MPI.Comm | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    restart: bool = False,
+    overwrite: bool = False,
+    verbose: bool = False,
+) -> Result:
+    """Solve a case file, a built-in case or a dictionary of the same shape, on `comm` (by default the world).
+
+    Every rank of `comm` calls this with the same arguments, and if an `InputError` or `RunError` is raised, it is
+    raised on all of them. `overrides` maps dotted keys to values, as `--set` does. `verbose` shows progress.
+    """
+    from pvem.parallel.startup import start
+
+    comm = start(comm=comm).Dup()  # keeps our messages apart from the caller's
+
+    import numpy as np
+
+    from pvem.case.load import load_case
+    from pvem.errors import PvemError
+    from pvem.output.console import Console
+    from pvem.parallel.collective import together
+    from pvem.parallel.ordering import Ordering
+    from pvem.simulate import run
+
+    try:
+        with together(comm):
+            loaded = load_case(case, overrides)
+        outcome = run(loaded, comm, Console(comm.rank, verbose), restart, overwrite)
+    except PvemError:
+        comm.Free()
+        raise
+    mesh, own = outcome.space.subdomain.mesh, outcome.space.subdomain.own_vertices
+    ordering = Ordering(comm, mesh.vertex_ids[own])
+    points, values = ordering.to_slab(mesh.points[own]), ordering.to_slab(outcome.space.at_vertices(outcome.state))
+    comm.Free()
+    history = {name: np.array([row[name] for row in outcome.history]) for row in outcome.history[:1] for name in row}
+    return Result(outcome.summary, history, points, values)

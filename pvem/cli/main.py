@@ -1,0 +1,59 @@
+"""Diffusion on polygonal meshes with mass-lumped virtual elements."""
+
+import argparse
+import importlib
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from pvem import __version__
+from pvem.cli.failure import report
+from pvem.errors import InputError, suggest
+from pvem.parallel.startup import limit_threads
+
+COMMANDS = {
+    "run": "solve a case",
+    "example": "print a built-in case to start from",
+    "mesh": "inspect, generate or convert a mesh",
+    "plot": "draw a result or a mesh",
+    "study": "run a convergence, efficiency, stability or scaling study",
+    "doctor": "check the MPI and PETSc installation",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see {self.prog} --help")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Each command is a module of this package, imported only when it is called."""
+    limit_threads()
+    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command == "run":  # a scheduler's warning must wait for its handler, not kill the run as it starts
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
+    try:
+        if command in ("-h", "--help", "--version"):
+            print(f"pvem {__version__}" if command == "--version" else _overview())
+            return 0
+        if command not in COMMANDS:
+            raise InputError(f"there is no command '{command}'; {suggest(command, COMMANDS)}")
+        module = importlib.import_module(f"pvem.cli.{command}")
+        parser = _Parser(f"pvem {command}", description=module.__doc__, allow_abbrev=False)
+        module.add_arguments(parser)
+        split = rest.index("--") if "--" in rest and command in ("run", "study") else len(rest)
+        status = module.execute(parser.parse_args(rest[:split], argparse.Namespace(petsc_options=rest[split + 1 :])))
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:  # as in `pvem example iso | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (Exception, KeyboardInterrupt) as error:
+        return report(error)
+
+
+def _overview() -> str:
+    commands = "\n".join(f"  {name:<9}{summary}" for name, summary in COMMANDS.items())
+    return f"usage: pvem COMMAND [ARGUMENTS]\n\n{__doc__}\n\n{commands}\n\n`pvem COMMAND --help` says more."

@@ -1,0 +1,77 @@
+"""Solve a case, on as many ranks as the launcher starts. Flags override the case; PETSc options go after --."""
+
+import argparse
+import json
+import os
+import sys
+from typing import Any, TextIO
+
+from pvem.parallel.startup import start
+
+STOPPED_EARLY = 75
+
+_FLAGS = {
+    "--mesh": ("mesh.source", "SPEC", "a file, or voronoi:CELLS, quad:NXxNY, distorted:NXxNY or q8:NXxNY"),
+    "--order": ("method.order", "K", "1 to 4"),
+    "--scheme": (
+        "time.scheme",
+        "NAME",
+        "auto, euler, ssprk3, ssprk54, ssprk104, rkl2, implicit-euler, sdirk or steady",
+    ),
+    "--end": ("time.end", "T", "the end time"),
+    "--dt": ("time.dt", "DT", "a fixed step"),
+    "--output": ("output.directory", "DIR", "the folder for results; without one, nothing is written"),
+    "--wall-seconds": ("output.wall_seconds", "S", "save a checkpoint and stop with status 75 after this long"),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("case", nargs="?", default="manufactured", help="a TOML file, or a name from `pvem example`")
+    for flag, (key, metavar, text) in _FLAGS.items():
+        parser.add_argument(flag, dest=key, metavar=metavar, help=text)
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="any key of the case, as in method.lumping=floor",
+    )
+    existing = parser.add_mutually_exclusive_group()
+    existing.add_argument("--restart", action="store_true", help="go on from the checkpoint, if there is one")
+    existing.add_argument("--overwrite", action="store_true", help="replace the results in the output folder")
+    parser.add_argument("--json", action="store_true", help="print the summary as JSON")
+
+
+def execute(args: argparse.Namespace) -> int:
+    # The job's own communicator stays free for agreeing on a failure.
+    comm = start(args.petsc_options).Dup()
+    from pvem.case.load import load_case, parse_assignment
+    from pvem.output.console import Console
+    from pvem.output.summary import as_text
+    from pvem.parallel.collective import together
+    from pvem.simulate import run
+
+    with together(comm):
+        overrides: dict[str, Any] = dict(map(parse_assignment, args.set))
+        overrides |= {key: value for key, _, _ in _FLAGS.values() if (value := getattr(args, key)) is not None}
+        case = load_case(args.case, overrides)
+    console = Console(comm.rank, verbose=True)
+    stdout = _reserve_stdout() if args.json else sys.stdout
+    summary = run(case, comm, console, args.restart, args.overwrite).summary
+    if comm.rank == 0:
+        print(json.dumps(summary, indent=2) if args.json else as_text(summary), file=stdout, flush=True)
+    if summary["stopped_by"]:
+        console.note(
+            f"stopped by {summary['stopped_by']} with a checkpoint at t = {summary['time']:g}; go on with --restart"
+        )
+    elif case.directory:
+        console.note(f"results are in {case.directory}")
+    comm.Barrier()  # a launcher may end all ranks as soon as one exits with a status
+    return STOPPED_EARLY if summary["stopped_by"] else 0
+
+
+def _reserve_stdout() -> TextIO:
+    """From here to the exit, whatever else prints, such as PETSc's monitors and logs, goes to standard error."""
+    reserved = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
+    return reserved
