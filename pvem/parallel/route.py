@@ -21,6 +21,10 @@ class Route:
         self._sent = np.bincount(destinations, minlength=comm.size)
         self._received = _counts_to_come(comm, self._sent)
 
+    def senders(self) -> Array:
+        """The rank that each arriving row comes from."""
+        return np.repeat(np.arange(self._comm.size, dtype=np.int32), self._received)
+
     def send(self, rows: Array) -> Array:
         return _transfer(self._comm, rows[self._order], self._sent, self._received)
 
