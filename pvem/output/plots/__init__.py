@@ -1,0 +1,1 @@
+"""Pictures of results and meshes. They need neither MPI nor a display."""

@@ -1,0 +1,58 @@
+"""The look that all figures share, and saving one without leaving half a file."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pvem.errors import RunError
+from pvem.output.folder import partial
+
+DPI = 300
+# Okabe and Ito's colours, which readers with any colour blindness can tell apart.
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+
+_STYLE: Any = {
+    "font.family": "STIXGeneral",  # comes with matplotlib, so figures are the same everywhere
+    "mathtext.fontset": "stix",
+    "font.size": 10,
+    "axes.titlesize": 10,
+    "axes.linewidth": 0.6,
+    "axes.formatter.use_mathtext": True,
+    "axes.formatter.limits": (-3, 5),
+    "grid.color": "0.9",
+    "grid.linewidth": 0.5,
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "lines.linewidth": 1.2,
+    "lines.markersize": 4,
+    "xtick.labelsize": 9,
+    "ytick.labelsize": 9,
+    "pdf.fonttype": 42,  # publishers refuse the default, Type 3
+}
+
+
+@contextmanager
+def figure(
+    path: Path, rows: int = 1, columns: int = 1, size: tuple[float, float] = (3.4, 2.8), dpi: int = DPI, **sharing: Any
+) -> Iterator[Any]:
+    """A flat list of axes to draw on, each of `size` inches. The figure is saved as the block ends."""
+    from matplotlib import cycler, style
+    from matplotlib.figure import Figure
+
+    with style.context(["default", _STYLE, {"axes.prop_cycle": cycler(color=COLORS)}]):
+        sheet = Figure(figsize=(size[0] * columns, size[1] * rows), dpi=dpi, layout="compressed")
+        yield list(sheet.subplots(rows, columns, squeeze=False, **sharing).flat)
+        try:
+            sheet.savefig(partial(path), format=path.suffix[1:].lower(), dpi=dpi, bbox_inches="tight", pad_inches=0.04)
+            partial(path).replace(path)
+        except OSError as error:
+            raise RunError(f"cannot write {path}: {error.strerror or error}; check the free space") from None
+        finally:
+            partial(path).unlink(missing_ok=True)
+
+
+def literal(text: str) -> str:
+    """A user's text as a label: matplotlib would read what lies between dollar signs as mathematics."""
+    return text.replace("$", r"\$")
