@@ -7,7 +7,6 @@ from pvem.arrays import Array, scramble
 from pvem.compiled import kernel
 from pvem.mesh.curve import hilbert_keys
 from pvem.mesh.polygons import Mesh
-from pvem.mesh.topology import twins
 from pvem.parallel.collective import largest, on_root, smallest, total
 from pvem.parallel.route import Route
 
@@ -25,14 +24,9 @@ def cluster_cells(comm: MPI.Comm, mesh: Mesh, wanted: int) -> tuple[Array, int]:
     return _group(comm, centres, mesh.cell_ids, aspect, cells / wanted)
 
 
-def cluster_links(comm: MPI.Comm, mesh: Mesh, clusters: Array, count: int) -> Array:
-    """Rows (a, b, edges shared) for the clusters a < b that touch: sorted on rank 0, none elsewhere. Collective."""
-    twin = twins(mesh)
-    own = np.repeat(clusters, mesh.sizes)
-    cut = (twin >= 0) & (own < own[twin])
-    inner = np.column_stack([own[cut], own[twin[cut]]])
-    pairs = np.concatenate([inner, _pairs_across_shares(comm, mesh, np.flatnonzero(twin < 0), own)])
-    keys, edges = np.unique(pairs.min(axis=1) * count + pairs.max(axis=1), return_counts=True)
+def cluster_links(comm: MPI.Comm, pairs: Array, count: int) -> Array:
+    """Tally pairs of clusters as rows (a, b, times listed) with a < b: sorted on rank 0, none elsewhere. Collective."""
+    keys, edges = np.unique(pairs.min(axis=1).astype(np.int64) * count + pairs.max(axis=1), return_counts=True)
     # Summing on the way to rank 0 spares it a copy of the graph from every rank.
     rows = Route(comm, keys * comm.size // count**2).send(np.column_stack([keys, edges]))
     keys, which = np.unique(rows[:, 0], return_inverse=True)
@@ -40,15 +34,27 @@ def cluster_links(comm: MPI.Comm, mesh: Mesh, clusters: Array, count: int) -> Ar
     return _gather(comm, links)
 
 
-def _pairs_across_shares(comm: MPI.Comm, mesh: Mesh, sides: Array, own: Array) -> Array:
-    """Bring sides that lack a twin to a rank chosen by their edge; there, list the two clusters where they differ."""
+def touching(comm: MPI.Comm, mesh: Mesh, neighbours: Array, clusters: Array) -> tuple[Array, Array]:
+    """The two clusters at each edge between clusters, listed on one rank; and which cells touch another share.
+
+    `neighbours` holds the cell of this share across each side, or -1. Collective.
+    """
+    own, other = np.repeat(clusters, mesh.sizes), clusters[neighbours]
+    cut = (neighbours >= 0) & (own < other)
+    # Sides without a neighbour here look for one at a rank chosen by their edge.
+    sides = np.flatnonzero(neighbours < 0)
     start, end = mesh.vertex_ids[mesh.connectivity[sides]], mesh.vertex_ids[mesh.side_ends()[sides]]
     rows = np.column_stack([np.minimum(start, end), np.maximum(start, end), own[sides]])
-    rows = Route(comm, (scramble(rows[:, 0]) % np.uint64(comm.size)).astype(np.int32)).send(rows)
-    rows = rows[np.lexsort((rows[:, 1], rows[:, 0]))]
-    same = rows[1:] == rows[:-1]
-    first = np.flatnonzero(same[:, 0] & same[:, 1] & ~same[:, 2])
-    return np.column_stack([rows[first, 2], rows[first + 1, 2]])
+    route = Route(comm, (scramble(rows[:, 0]) % np.uint64(comm.size)).astype(np.int32))
+    rows = route.send(rows)
+    order = np.lexsort((rows[:, 1], rows[:, 0]))
+    first = np.flatnonzero((np.diff(rows[order, :2], axis=0) == 0).all(axis=1))
+    matches = np.column_stack([order[first], order[first + 1]])
+    matched, on_rim = np.zeros(len(rows), bool), np.zeros(mesh.cell_count, bool)
+    matched[matches] = True
+    on_rim[np.searchsorted(mesh.offsets, sides[route.reply(matched)], side="right") - 1] = True
+    pairs = np.concatenate([np.column_stack([own[cut], other[cut]]), rows[matches, 2]])
+    return pairs[pairs[:, 0] != pairs[:, 1]], on_rim
 
 
 def _group(comm: MPI.Comm, centres: Array, ids: Array, aspect: float, size: float) -> tuple[Array, int]:

@@ -7,27 +7,38 @@ from mpi4py import MPI
 
 from pvem.arrays import Array, offsets_of
 from pvem.mesh.polygons import Mesh
-from pvem.parallel.clusters import cluster_cells, cluster_links
+from pvem.mesh.topology import twins
+from pvem.parallel.clusters import cluster_cells, cluster_links, touching
 from pvem.parallel.collective import on_root, total
+from pvem.parallel.smoothing import smooth_borders
 
 MIN_CLUSTERS = 10_000
-CLUSTERS_PER_PART = 200
-TOLERATED_LOAD = 1.04
+CLUSTERS_PER_PART = 300
+TOLERATED_LOAD = 1.03
+MAX_SWEEPS = 1000
 
 
 def partition(comm: MPI.Comm, mesh: Mesh, parts: int | None = None) -> Array:
-    """The part of each cell in this rank's share, out of `parts` (by default, one for each rank). Collective.
-
-    The result depends on the whole mesh and on `parts`, but not on which rank holds which cell.
-    """
+    """The part of each cell in this rank's share, out of `parts` (by default, one for each rank). Collective."""
     parts = comm.size if parts is None else parts
-    if parts == 1 or total(comm, mesh.cell_count) == 0:
+    if parts == 1 or (cells := total(comm, mesh.cell_count)) == 0:
         return np.zeros(mesh.cell_count, np.int32)
     clusters, count = cluster_cells(comm, mesh, max(MIN_CLUSTERS, CLUSTERS_PER_PART * parts))
     # By Euler's formula a cell of n sides brings (n - 2) / 2 vertices, so this balances unknowns on mixed meshes too.
     weights = total(comm, np.bincount(clusters, mesh.sizes - 2, minlength=count).astype(np.int64))
-    links = cluster_links(comm, mesh, clusters, count)
-    return on_root(comm, lambda: _divide(weights, links, parts))[clusters]
+    neighbours = _neighbours(mesh)
+    pairs, on_rim = touching(comm, mesh, neighbours, clusters)
+    links = cluster_links(comm, pairs, count)
+    owners = on_root(comm, lambda: _divide(weights, links, parts))[clusters]
+    # A step as long as a cluster's side wanders off in a few sweeps for each of the cluster's cells.
+    smooth_borders(mesh.offsets, neighbours, on_rim, owners, parts, min(4 * cells // count, MAX_SWEEPS))
+    return owners
+
+
+def _neighbours(mesh: Mesh) -> Array:
+    """The cell across each side, or -1 where this share has none."""
+    twin = twins(mesh)
+    return np.where(twin < 0, twin, mesh.side_cells()[twin])
 
 
 def _divide(weights: Array, links: Array, parts: int) -> Array:
