@@ -1,9 +1,10 @@
-# shellcheck shell=bash disable=SC2154
+# shellcheck shell=bash disable=SC2154,SC2030,SC2031
 # The three routes to PETSc and MPI. Sourced by scripts/setup.
 #
 # find_ROUTE says whether the route is open, and names its interpreter in $base. install_ROUTE fills the empty $venv.
 
 inspect=$root/scripts/lib/inspect_stack.py
+petsc_series=3.26 # of the pypi stack; petsc and petsc4py must agree on it, but not on the patch release
 
 say() { echo "pvem setup: $*" >&2; }
 refuse() { say "$*"; exit 2; }
@@ -111,16 +112,34 @@ build_wheels() (
     export PATH=$build/bin:$PATH
     export PETSC_CONFIGURE_OPTIONS="--with-fc=0 --with-cxx=0 --with-cuda=0 --with-debugging=0 --with-x=0 COPTFLAGS=-O2 \
 ${PETSC_CONFIGURE_OPTIONS:-}"
-    rm -rf "$1.part"
-    wheel=(pip wheel --verbose --no-cache-dir --no-deps --wheel-dir "$1.part")
+    # What an interrupted build had finished stays in $part, and is used.
+    part=$1.part
+    mkdir -p "$part"
+    touch "$part/built-with.txt"
     {
         # petsc4py is only glue, and compiles five times as fast unoptimised.
-        pip install mpich mpi4py numpy setuptools wheel cython &&
-            "${wheel[@]}" petsc &&
-            pip install "$1.part"/petsc-*.whl &&
-            version=$(pip list --format=freeze | sed -n 's/^petsc==//p') &&
-            CFLAGS="-O0 -g0" "${wheel[@]}" --no-build-isolation "petsc4py==$version" &&
-            pip list --format=freeze | grep -E '^(mpich|mpi4py)==' >"$1.part/built-with.txt"
+        pip install -r "$part/built-with.txt" mpich mpi4py numpy setuptools wheel cython patchelf &&
+            pip list --format=freeze | grep -E '^(mpich|mpi4py)==' >"$part/built-with.txt" &&
+            { pip install "$part"/petsc-*.whl || { build_wheel petsc && pip install "$part"/petsc-*.whl; }; } &&
+            CFLAGS="-O0 -g0" build_wheel petsc4py --no-build-isolation
     } >"$1.log" 2>&1 || { tail -n 20 "$1.log"; refuse "PETSc did not build; see $1.log"; }
-    mv "$1.part" "$1"
+    mv "$part" "$1"
 )
+
+build_wheel() {
+    pip wheel --verbose --no-cache-dir --no-deps --wheel-dir "$build" "$1==$petsc_series.*" "${@:2}" &&
+        wheel unpack --dest "$build/$1" "$build/$1"-*.whl &&
+        relocate "$build/$1"/*/"$1" &&
+        wheel pack --dest-dir "$part" "$build/$1"/*
+}
+
+# Make a package look for MPI in the environment that it is installed in. Anyone could recreate the temporary one.
+relocate() {
+    local library search
+    while IFS= read -rd '' library; do
+        search=$(patchelf --print-rpath "$library" 2>/dev/null) || continue # a linker script
+        search=$(tr : '\n' <<<"$search" | grep -vF -e "$build" -e /nonexistent | paste -sd :) || true
+        patchelf --set-rpath "${search:+$search:}\$ORIGIN/../../../.." "$library" || return
+    done < <(find "$1/lib" -type f -name '*.so*' -print0)
+    find "$1" -name petscvariables -exec sed -i -e "s|$build/bin/||g" -e "s|$build|/nonexistent|g" {} +
+}
