@@ -140,7 +140,10 @@ def _flatten(cells: Any) -> tuple[Array, Array]:
         sizes, corners = np.full(len(cells), cells.shape[1]), cells.flatten()
     else:
         try:
-            sizes, corners = np.array([len(cell) for cell in cells], int), _array(list(chain(*cells)), "cells")
+            sizes, corners = (
+                np.array([len(cell) for cell in cells], int),
+                _array(list(chain.from_iterable(cells)), "cells"),
+            )
         except TypeError:
             raise InputError(
                 "cells must be a 2D array, or a list with a list of vertex indices for each cell"

@@ -102,7 +102,7 @@ def _open(path: Path) -> Iterator[Any]:
             yield file
     except InputError:
         raise
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+    except (OSError, KeyError, ValueError, TypeError, AttributeError, RuntimeError) as error:
         raise _damaged(str(error)) from None
 
 
@@ -121,6 +121,7 @@ def _check_layout(file: Any) -> None:
 def _check_share(mesh: Mesh) -> None:
     _require(np.isfinite(mesh.points).all(), "a coordinate is not finite")
     _require((areas_and_perimeters(mesh)[0] > 0).all(), "a cell is clockwise or has no area")
+    _require((mesh.cell_ids >= 0).all() and (mesh.vertex_ids >= 0).all(), "an id is negative")
     _require(_within(mesh.cell_labels, len(mesh.cell_tags)), "a cell label is out of range")
     _require(_within(mesh.side_labels, len(mesh.side_tags)), "a side label is out of range")
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pvem.arrays import Array
+from pvem.errors import InputError
 from pvem.mesh import checks, overlaps, tagging
 from pvem.mesh import repair_seams as seams
 from pvem.mesh.draft import Draft, Groups
@@ -83,14 +84,14 @@ class _Repair:
             order = np.where(np.repeat(clockwise, mesh.sizes), mirrored, sides)
             self.mesh = replace(mesh, connectivity=mesh.connectivity[order])
 
-    def close_seams(self) -> None:
-        self._merge(seams.coincident_vertices(self.mesh, self.boundary), "coincident")
+    def close_seams(self, sides: Array) -> None:
+        self._merge(seams.coincident_vertices(self.mesh, sides), "coincident")
 
     def collapse_edges(self, repair: bool) -> None:
         reach = seams.VANISHING * seams.local_thickness(self.mesh) if repair else np.zeros(len(self.mesh.points))
         self._merge(seams.vanishing_edges(self.mesh, reach), "vanishing")
         if repair and self.done["vanishing"]:
-            self.close_seams()  # the edges that have gone had kept the reach of their ends short
+            self.close_seams(self.boundary)  # the edges that have gone had kept the reach of their ends short
 
     def _merge(self, pairs: Array, kind: str) -> None:
         if not len(pairs):
@@ -101,16 +102,22 @@ class _Repair:
         self.done[kind] += int(np.count_nonzero(replacement != np.arange(len(replacement))) + listed_twice)
         checks.check_sizes(self.mesh)
 
+    def join_cells(self, repair: bool) -> None:
+        self.drop_repeated_cells()
+        if repair:
+            self.insert_hanging_nodes()
+        self.check()
+
     def drop_repeated_cells(self) -> None:
-        mesh = self.mesh
+        mesh, cells = self.mesh, np.arange(self.mesh.cell_count)
         # A cell whose sides were all first seen in one earlier cell has the same outline.
         seen_in = mesh.side_cells()[overlaps.first_alike(mesh)]
         earliest, latest = (extreme.reduceat(seen_in, mesh.offsets[:-1]) for extreme in (np.minimum, np.maximum))
-        original = np.where((earliest == latest) & (mesh.sizes[earliest] == mesh.sizes), earliest, self.cell_of)
-        kept = original == self.cell_of
+        original = np.where((earliest == latest) & (mesh.sizes[earliest] == mesh.sizes), earliest, cells)
+        kept = original == cells
         self.done["repeated"] = int(np.count_nonzero(~kept))
+        self.kept_cells, self.cell_of = np.flatnonzero(kept), (np.cumsum(kept) - 1)[original]
         if not kept.all():
-            self.kept_cells, self.cell_of = np.flatnonzero(kept), (np.cumsum(kept) - 1)[original]
             part = mesh.take(self.kept_cells)
             connectivity = part.vertex_ids[part.connectivity]
             self.mesh = replace(part, points=mesh.points, vertex_ids=mesh.vertex_ids, connectivity=connectivity)

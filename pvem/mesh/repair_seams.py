@@ -26,16 +26,16 @@ def local_thickness(mesh: Mesh) -> Array:
     return least_of_groups(mesh.offsets, mesh.connectivity, thicknesses(mesh), len(mesh.points))
 
 
-def seam_reach(mesh: Mesh, boundary: Array) -> Array:
+def seam_reach(mesh: Mesh, sides: Array) -> Array:
     """How far each vertex may be from what it joins: never so far that a short but real edge would be lost."""
-    ends = np.column_stack([mesh.connectivity[boundary], mesh.side_ends()[boundary]]).ravel()
-    shortest = least_of_groups(np.arange(0, len(ends) + 1, 2), ends, side_lengths(mesh)[boundary], len(mesh.points))
+    ends = np.column_stack([mesh.connectivity[sides], mesh.side_ends()[sides]]).ravel()
+    shortest = least_of_groups(np.arange(0, len(ends) + 1, 2), ends, side_lengths(mesh)[sides], len(mesh.points))
     return np.minimum(SEAM * local_thickness(mesh), shortest / 4)
 
 
-def coincident_vertices(mesh: Mesh, boundary: Array) -> Array:
-    """Pairs that connect the boundary vertices which are within reach of each other."""
-    vertices = np.flatnonzero(np.bincount(mesh.connectivity[boundary]))
+def coincident_vertices(mesh: Mesh, sides: Array) -> Array:
+    """Pairs that connect those vertices of the sides which are within reach of each other."""
+    vertices = np.flatnonzero(np.bincount(mesh.connectivity[sides]))
     if not len(vertices):
         return np.empty((0, 2), int)
     vertices = vertices[spatial_order(mesh.points[vertices])]
@@ -43,7 +43,7 @@ def coincident_vertices(mesh: Mesh, boundary: Array) -> Array:
     # Exact copies are now neighbours. Only one of each needs the search, however many cells meet there.
     is_copy = np.append(False, (points[1:, 0] == points[:-1, 0]) & (points[1:, 1] == points[:-1, 1]))
     copies, originals = np.flatnonzero(is_copy), np.flatnonzero(~is_copy)
-    points, reach = points[originals], np.maximum.reduceat(seam_reach(mesh, boundary)[vertices], originals)
+    points, reach = points[originals], np.maximum.reduceat(seam_reach(mesh, sides)[vertices], originals)
     first, second = meeting_boxes(boxes_around(points, points, reach), boxes_around(points, points))
     first, second = first[first < second], second[first < second]
     close = np.hypot(*(points[first] - points[second]).T) <= np.minimum(reach[first], reach[second])

@@ -1,10 +1,10 @@
-"""From groups of cells and of lines to the labels of a mesh, and back."""
+"""From groups of cells and of lines to the labels of a mesh."""
 
 import numpy as np
 
 from pvem.arrays import Array
 from pvem.compiled import kernel
-from pvem.mesh.draft import Groups, join_groups, members_by_value
+from pvem.mesh.draft import Groups, members_by_value
 from pvem.mesh.overlaps import sides_from_vertices
 from pvem.mesh.polygons import Mesh, TagSets
 from pvem.mesh.repair_seams import SEAM
@@ -14,11 +14,15 @@ from pvem.mesh.topology import twins
 def label(groups: Groups, count: int) -> tuple[Array, TagSets]:
     """Give one label to each combination of groups that occurs among `count` entities."""
     labels = np.zeros(count, np.int32)
-    sets: dict[tuple[str, ...], int] = {(): 0}
+    sets: list[tuple[str, ...]] = [()]
+    label_of = {sets[0]: 0}
     for names, members in groups.items():
-        known = list(sets)
         for old, slots in members_by_value(labels[members]).items():
-            labels[members[slots]] = sets.setdefault(tuple(dict.fromkeys(known[old] + names)), len(sets))
+            union = tuple(dict.fromkeys(sets[old] + names))
+            if union not in label_of:
+                label_of[union] = len(sets)
+                sets.append(union)
+            labels[members[slots]] = label_of[union]
     used = np.bincount(labels, minlength=len(sets)) > 0
     used[0] = True
     return (np.cumsum(used, dtype=np.int32) - 1)[labels], tuple(names for names, kept in zip(sets, used) if kept)
@@ -47,12 +51,6 @@ def sides_between(mesh: Mesh, boundary: Array, groups: Groups) -> Groups:
     """The boundary sides that have both ends in each group of vertices."""
     starts, ends = mesh.connectivity[boundary], mesh.side_ends()[boundary]
     return {names: boundary[np.isin(starts, group) & np.isin(ends, group)] for names, group in groups.items()}
-
-
-def members_of_tags(labels: Array, tags: TagSets) -> dict[str, Array]:
-    """The entities that have each tag."""
-    parts = [((name,), members) for value, members in members_by_value(labels).items() for name in tags[value]]
-    return {name: np.sort(members) for (name,), members in join_groups(parts).items()}
 
 
 def _snap(mesh: Mesh, pairs: Array) -> Array:

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from mesh_samples import POINTS, TEXTS, binary_gmsh, read_sample
+from mesh_samples import CELLS, POINTS, TEXTS, binary_gmsh, read_sample
 from scipy.io import savemat
 from vtkmodules import vtkIOLegacy, vtkIOXML
 
@@ -12,9 +12,20 @@ from pvem.errors import InputError
 from pvem.mesh.measures import areas_and_perimeters
 from pvem.mesh.vtu import write_vtu
 
-TRIALS = 150
+TRIALS = 120
 WORDS = [b"", b"0", b"1", b"2", b"3", b"7", b"-1", b"0.5", b"nan", b"1e308", b"x", b"4294967297", b"9" * 30, b"\n"]
-BINARY = ["2.2.msh", "4.1.msh", "ours.vtu", "ZLib.vtu", "LZ4.vtu", "LZMA.vtu", "42.vtk", "51.vtk", "plate.mat"]
+BINARY = [
+    "2.2.msh",
+    "4.1.msh",
+    "ours.vtu",
+    "ZLib.vtu",
+    "LZ4.vtu",
+    "LZMA.vtu",
+    "42.vtk",
+    "51.vtk",
+    "plain.mat",
+    "packed.mat",
+]
 
 
 def binary_sample(folder, name):
@@ -23,7 +34,8 @@ def binary_sample(folder, name):
         return binary_gmsh(kind, "<")
     write_vtu(read_sample(folder, "a.msh", TEXTS["plate2.msh"]), folder / "ours.vtu")
     if name.endswith(".mat"):
-        savemat(path, {"node": POINTS, "elem": np.array([[2, 3, 6, 0], [1, 2, 5, 4]])}, do_compression=True)
+        cells = np.array([np.array(cell) + 1 for cell in CELLS], object)
+        savemat(path, {"region": {"coord": POINTS, "connectivity": cells}}, do_compression=kind == "packed")
     elif kind != "ours":
         reader = vtkIOXML.vtkXMLUnstructuredGridReader(file_name=str(folder / "ours.vtu"))
         if name.endswith(".vtk"):

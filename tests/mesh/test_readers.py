@@ -19,6 +19,7 @@ from mesh_samples import (
     tagged_sides,
 )
 from scipy.io import savemat
+from scipy.sparse import eye
 
 from pvem.errors import InputError
 from pvem.mesh.load import read_mesh
@@ -88,6 +89,11 @@ def test_gmsh_entities_in_several_groups(tmp_path):
     assert set(mesh.cell_tags[mesh.cell_labels[1]]) == {"steel", "1", "8"}
 
 
+def test_a_gmsh_name_wins_over_the_same_number(tmp_path):
+    text = TEXTS["plate2.msh"].replace('"steel"', '"2"').replace('"copper"', '"1"')
+    check_plate(read_sample(tmp_path, "a.msh", text), ["2", "1", "1", "2"])
+
+
 def test_gmsh_parametric_nodes(tmp_path):
     text = TEXTS["plate2.msh"].replace("Nodes", "ParametricNodes").replace("\n20 1 0 0", "\n20 1 0 0 1 1 0.5")
     check_plate(read_sample(tmp_path, "a.msh", text.replace("\n8 1 1 0", "\n8 1 1 0 2 1 0.5 0.5")), NAMES)
@@ -138,6 +144,15 @@ def test_matlab(tmp_path, kind):
     check_plate(read_mesh(tmp_path / "a.mat"), "1234" if kind == "lymph" else None)
 
 
+def test_a_whole_matlab_workspace(tmp_path):
+    others = {"title": "plate", "nodes": 6, "A": eye(3), "z": 1j, "options": {"inner": {"p": 2}, "name": "x"}}
+    savemat(tmp_path / "a.mat", others | {"mesh": MATLAB["columns"]})
+    check_plate(read_mesh(tmp_path / "a.mat"))
+    savemat(tmp_path / "a.mat", others)
+    with pytest.raises(InputError, match="no mesh among the variables \\('title', 'nodes'"):
+        read_mesh(tmp_path / "a.mat")
+
+
 def test_matlab_7_3(tmp_path):
     with h5py.File(tmp_path / "a.mat", "w", userblock_size=512) as file:
         file["node"] = POINTS.T
@@ -167,6 +182,7 @@ OTHERS = [
     "a.vol",
     "a.dat",
     "a.mdpa",
+    "a.wkt",
 ]
 
 
@@ -182,7 +198,7 @@ def test_formats_that_meshio_writes_are_read_and_their_truncation_ends(tmp_path,
     figures = describe(read_mesh(tmp_path / name))
     assert (figures["cells"], figures["area"], figures["boundary_length"]) == (4, 2, 6)
     whole = (tmp_path / name).read_bytes()
-    for length in np.linspace(1, len(whole) / 3, 10, dtype=int):
+    for length in np.linspace(1, len(whole) * 0.7, 10, dtype=int):
         try:
             assert read_sample(tmp_path, name, whole[:length]).cell_count < 4  # some formats have no counts
         except InputError as error:
@@ -196,7 +212,7 @@ HUGE = "999999999999"
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("plate2.msh", "$Nodes\n6", f"$Nodes\n{HUGE}", "line 12: the file ends within \\$Nodes"),
+        ("plate2.msh", "$Nodes\n6", f"$Nodes\n{HUGE}", "line 13: the file ends within \\$Nodes"),
         ("plate2.msh", "$Elements\n6", f"$Elements\n{HUGE}", "ends within \\$Elements"),
         ("plate2.msh", "$Elements\n6", "$Elements\n5", "line 27: expected '\\$EndElements'"),
         ("plate2.msh", "20 30 9", "20 31 9", "element 4 uses node 31"),

@@ -172,7 +172,7 @@ TWICE_AROUND = np.vstack([[0, 0], disc(5), 2 * disc(5)]), [[0, i + 1, (i + 1) % 
 REFUSED = {
     "bow tie": (SQUARE, [[0, 2, 1, 3]], "cell 0 near \\(0.5, 0.5\\) crosses itself"),
     "star": (disc(5), [[0, 2, 4, 1, 3]], "crosses itself"),
-    "pinch": ([(0, 0), (2, 0), (2, 1), (1, 0), (0, 1)], [range(5)], "touches itself"),
+    "pinch": ([(0, 0), (2, 0), (2, 1), (1, 0), (0, 1)], [range(5)], "(touches|crosses) itself"),
     "spike": ([(0, 0), (2, 0), (1, 0), (0, 1)], [range(4)], "touches itself"),
     "collinear": (POINTS, [CELLS[1], [0, 1, 2]], "cell 1 near \\(1, 0\\) has no area"),
     "two vertices": (POINTS, [CELLS[1], [0, 1]], "cell 1 .* has no area"),

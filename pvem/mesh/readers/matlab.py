@@ -8,16 +8,19 @@ import numpy as np
 from pvem.arrays import Array, offsets_of
 from pvem.errors import InputError
 from pvem.mesh.draft import Draft, Groups, as_integers, numbered_groups
+from pvem.mesh.readers.matlab_files import read_variables
 
 _POINTS = ("node", "nodes", "vertices", "coord", "coords", "coordinates", "points", "p")
 _CELLS = ("elem", "element", "elements", "connectivity", "cells", "faces", "t")
 
 
 def read(path: Path) -> Draft:
-    variables = _load(path)
+    variables = read_variables(path, {*_POINTS, *_CELLS, "id", "connectivity_bc", "bc_tag", "e"})
     for scope in [variables, *(value for value in variables.values() if isinstance(value, dict))]:
         scope = {name.lower(): value for name, value in scope.items()}
-        points, cells = (next((name for name in names if name in scope), None) for names in (_POINTS, _CELLS))
+        points, cells = (
+            next((name for name in names if _is_table(scope.get(name))), None) for names in (_POINTS, _CELLS)
+        )
         if points and cells:
             return _draft(scope, points, cells)
     raise InputError(
@@ -71,6 +74,11 @@ def _groups(tags: Any, count: int, entity: str) -> Groups:
     return numbered_groups(numbers)
 
 
+def _is_table(value: Any) -> bool:
+    """Whether a variable could hold points or cells, as a saved workspace may use `p` or `nodes` for a number."""
+    return _is_cell_array(value) or (isinstance(value, np.ndarray) and value.size > 1)
+
+
 def _is_cell_array(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.dtype == object
 
@@ -79,42 +87,3 @@ def _matrix(value: Any, name: str) -> Array:
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "iuf" or value.ndim > 2:
         raise InputError(f"'{name}' must hold matrices of real numbers")
     return np.atleast_2d(value)
-
-
-def _load(path: Path) -> dict[str, Any]:
-    """The variables, with structs as dictionaries and cell arrays as arrays of objects."""
-    import h5py
-    from scipy.io import loadmat
-
-    try:
-        if h5py.is_hdf5(path):
-            with h5py.File(path, "r", locking=False) as file:
-                return _from_hdf5(file)
-        return {name: _from_scipy(value) for name, value in loadmat(path).items() if not name.startswith("__")}
-    except Exception as error:  # both libraries raise all kinds on a damaged file
-        raise InputError(f"the file is truncated or is not a MAT-file ({error}); save it again with -v7") from None
-
-
-def _from_scipy(value: Any) -> Any:
-    if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
-        return dict(zip(value.dtype.names, value.item()))
-    return value
-
-
-def _from_hdf5(item: Any, depth: int = 0) -> Any:
-    """Version 7.3 stores matrices transposed, and cell arrays as references."""
-    if hasattr(item, "keys"):
-        wanted = (*_POINTS, *_CELLS, "id", "connectivity_bc", "bc_tag", "e")
-        return {
-            name: _from_hdf5(child, depth + 1)
-            if name.lower() in wanted or (not depth and hasattr(child, "keys"))
-            else None
-            for name, child in item.items()
-            if not name.startswith("#")
-        }
-    value = item[()].T
-    if value.dtype == object:
-        file = item.file
-        for index, reference in np.ndenumerate(value):
-            value[index] = file[reference][()].T
-    return value

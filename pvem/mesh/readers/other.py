@@ -74,6 +74,8 @@ class _EndingFile(io.FileIO):
 def _call_meshio(path: Path, name: str) -> Any:
     import meshio
 
+    if name == "wkt" and (text := path.read_bytes()).count(b"(") != text.count(b")"):
+        raise EOFError("its brackets do not close")  # meshio's pattern would backtrack for ever
     reader = getattr(meshio, name.removesuffix("-xml")).read
     if name not in _STREAMS or path.suffix.lower() == ".gz":
         return reader(str(path))

@@ -28,6 +28,13 @@ _LISTS = {
     b"TRIANGLE_STRIPS": vtk_cells.STRIP,
 }
 _WIDTHS = {b"VECTORS": 3, b"NORMALS": 3, b"TENSORS": 9, b"TENSORS6": 6, b"GLOBAL_IDS": 1, b"PEDIGREE_IDS": 1}
+_SECTIONS = [*_LISTS, *_WIDTHS, b"POINTS", b"CELL_TYPES", b"CELL_DATA", b"POINT_DATA", b"FIELD", b"CONNECTIVITY"]
+_SECTIONS += [b"SCALARS", b"COLOR_SCALARS", b"LOOKUP_TABLE", b"TEXTURE_COORDINATES"]
+# A blank line should end metadata, but editors add and drop those; so look for the next section or field array.
+_NEXT_ARRAY = rb"\n[ \t]*((%b)[ \t]|\S+[ \t]+\d+[ \t]+\d+[ \t]+(?i:%b|bit|string)\b)" % (
+    b"|".join(_SECTIONS),
+    b"|".join(_TYPES),
+)
 _HEADER = re.compile(rb"(?:^|\s)(ASCII|BINARY)\s+(?:#[^\r\n]*\s+)*DATASET\s+(\w+)", re.IGNORECASE)
 
 
@@ -71,7 +78,7 @@ class _File:
 
     def skip_metadata(self) -> None:
         if self.scanner.peek().upper() == b"METADATA":
-            self.scanner.skip_to(rb"\n[ \t\r]*\n")
+            self.scanner.skip_to(_NEXT_ARRAY)
 
     def section(self, keyword: bytes) -> None:
         scanner, what = self.scanner, quote(keyword)
@@ -133,7 +140,7 @@ class _File:
 
     def array(self, count: int, kind: bytes, what: str) -> Array:
         scanner, kind = self.scanner, kind.lower()
-        if scanner.byte_order or kind == b"string":
+        if scanner.byte_order:
             scanner.rest_of_line()
         if kind == b"string":
             self.skip_strings(count, what)
@@ -147,15 +154,16 @@ class _File:
 
     def skip_strings(self, count: int, what: str) -> None:
         scanner = self.scanner
+        if not scanner.byte_order:
+            scanner.skip_to(_NEXT_ARRAY)
+            return
         for _ in range(count):
             if scanner.position >= len(scanner.data):
                 raise scanner.truncated(what)
-            if scanner.byte_order:  # the first two bits give the width of the length
-                start, width = scanner.position, 8 >> (scanner.data[scanner.position] >> 6)
-                length = int.from_bytes(scanner.data[start : start + width]) & ((1 << (8 * width - 2)) - 1)
-                scanner.position = min(start + width + length, len(scanner.data))
-            else:
-                scanner.rest_of_line()
+            # The first two bits give the width of the length.
+            start, width = scanner.position, 8 >> (scanner.data[scanner.position] >> 6)
+            length = int.from_bytes(scanner.data[start : start + width]) & ((1 << (8 * width - 2)) - 1)
+            scanner.position = min(start + width + length, len(scanner.data))
 
 
 def _bytes_of(fractions: Array) -> Array:

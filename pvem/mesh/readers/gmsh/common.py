@@ -75,10 +75,11 @@ class File:
     def draft(self) -> Draft:
         points = np.concatenate(self.points)
         elements = index_nodes(join(self.blocks), np.concatenate(self.node_numbers), points)
+        taken = {(dimension, name) for (dimension, _), name in self.names.items()}  # a name may look like a number
         groups: Groups = {}
         for (dimension, number), members in elements.groups.items():  # one number may be used in two dimensions
             name = self.names.get((int(dimension), int(number)))
-            names = (name, number) if name else (number,)
+            names = (number,) if not name else (name,) if (int(dimension), number) in taken else (name, number)
             groups[names] = np.concatenate([groups[names], members]) if names in groups else members
         return to_draft(points, replace(elements, groups=groups), base=1)
 
