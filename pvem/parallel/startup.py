@@ -111,6 +111,8 @@ def load_libraries() -> tuple[ModuleType, ModuleType]:
 def _import_mpi() -> ModuleType:
     """Start MPI. A process on its own spares Open MPI a daemon and the search for a network."""
     leave_parent_job()
+    if "PMIX_RANK" in os.environ and launched_as():
+        return _import_mpi_under_pmix()
     alone = not any(name.startswith(("PMI_", "PMIX_", "OMPI_COMM_WORLD", "SLURM_STEP")) for name in os.environ)
     settings = {name: value for name, value in _SERIAL_OPEN_MPI.items() if alone and name not in os.environ}
     os.environ.update(settings)
@@ -119,6 +121,22 @@ def _import_mpi() -> ModuleType:
     finally:
         for name in settings:
             del os.environ[name]
+
+
+def _import_mpi_under_pmix() -> ModuleType:
+    """MPICH without PMIx aborts on meeting it. Have it start alone instead, so that we can name the remedy."""
+    import mpi4py
+
+    wanted, mpi4py.rc.initialize = mpi4py.rc.initialize, False
+    if mpi4py.rc.finalize is None:
+        mpi4py.rc.finalize = wanted
+    mpi = importlib.import_module("mpi4py.MPI")
+    if mpi.get_vendor()[0] == "MPICH" and not _address(mpi, "PMIx_Init"):
+        for name in [name for name in os.environ if name.startswith("PMIX_")]:
+            del os.environ[name]
+    if wanted and not mpi.Is_initialized():
+        mpi.Init_thread()
+    return mpi
 
 
 def _check_build(mpi: ModuleType, petsc: ModuleType) -> None:

@@ -122,6 +122,18 @@ os.environ.update(SLURM_PROCID="{}", SLURM_STEP_NUM_TASKS="2")
     assert (second.returncode, second.stdout, second.stderr) == (2, "", "")
 
 
+def test_a_real_launcher_of_another_mpi_is_refused():
+    ours = output("from mpi4py import MPI; print(MPI.get_vendor()[0])")
+    foreign = shutil.which("mpiexec.hydra" if ours == "Open MPI\n" else "mpiexec.openmpi")
+    if foreign is None:
+        pytest.skip("needs a second MPI")
+    switches = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+    command = [foreign, "-n", "2", sys.executable, "-m", "pvem.run"]
+    result = subprocess.run(command, env=os.environ | switches, input="", capture_output=True, text=True, timeout=120)
+    assert (result.returncode, result.stdout) == (2, "")
+    assert result.stderr.count("started 2 copies") == 1
+
+
 @pytest.mark.parametrize(
     ("variables", "expected"),
     [
