@@ -290,6 +290,7 @@ def binary_gmsh(version, order):
 
 def read_sample(folder, name, content, **options):
     path = folder / name
+    path.unlink(missing_ok=True)  # rewriting in place makes some file systems flush
     path.write_bytes(content.encode() if isinstance(content, str) else content)
     return read_mesh(path, **options)
 

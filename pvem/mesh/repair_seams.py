@@ -43,12 +43,19 @@ def coincident_vertices(mesh: Mesh, sides: Array) -> Array:
     # Exact copies are now neighbours. Only one of each needs the search, however many cells meet there.
     is_copy = np.append(False, (points[1:, 0] == points[:-1, 0]) & (points[1:, 1] == points[:-1, 1]))
     copies, originals = np.flatnonzero(is_copy), np.flatnonzero(~is_copy)
-    points, reach = points[originals], np.maximum.reduceat(seam_reach(mesh, sides)[vertices], originals)
-    first, second = meeting_boxes(boxes_around(points, points, reach), boxes_around(points, points))
-    first, second = first[first < second], second[first < second]
-    close = np.hypot(*(points[first] - points[second]).T) <= np.minimum(reach[first], reach[second])
-    near = originals[np.column_stack([first[close], second[close]])]
+    reach = np.minimum.reduceat(seam_reach(mesh, sides)[vertices], originals)
+    near = originals[_within_reach(points[originals], reach)]
     return vertices[np.concatenate([np.column_stack([copies - 1, copies]), near])]
+
+
+def _within_reach(points: Array, reach: Array) -> Array:
+    first, second = meeting_boxes(boxes_around(points, points, reach), boxes_around(points, points))
+    pairs = np.column_stack([first, second])[first < second]
+    distances, limits = np.hypot(*(points[pairs[:, 0]] - points[pairs[:, 1]]).T), reach[pairs].min(axis=1)
+    pairs, distances, limits = (array[distances <= limits] for array in (pairs, distances, limits))
+    # Only some copies of a vertex have its short edge, so each takes the least reach of those that it meets.
+    reach = least_of_groups(np.arange(0, pairs.size + 1, 2), pairs.ravel(), limits, len(points))
+    return pairs[distances <= reach[pairs].min(axis=1)]
 
 
 def vanishing_edges(mesh: Mesh, reach: Array) -> Array:

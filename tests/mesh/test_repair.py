@@ -85,6 +85,17 @@ def test_shuffling_flipping_renumbering_and_exploding_give_the_same_mesh(source,
     assert shape(mesh) == shape(expected)
 
 
+@pytest.mark.parametrize("noise", [0, 1e-12])
+@pytest.mark.parametrize(("length", "vertices"), [(1e-5, 10), (1e-8, 9), (1e-13, 9)])
+def test_an_exploded_mesh_loses_an_edge_only_if_it_is_vanishing(length, vertices, noise):
+    points = np.array([*generate("quad:2x2").points, (0.5 + length, 0.5 + length)])
+    cells = [[0, 1, 4, 3], [1, 2, 5, 9, 4], [3, 4, 9, 7, 6], [9, 5, 8, 7]]
+    copies, exploded = separate(*(points[cell] for cell in cells))
+    copies += np.random.default_rng(0).normal(0, noise, copies.shape)
+    assert size(from_arrays(points, cells)) == pytest.approx((4, vertices, 1, 4))
+    assert size(from_arrays(copies, exploded)) == pytest.approx((4, vertices, 1, 4))
+
+
 def quadtree(random, depth):
     squares = [(np.zeros(2), 1.0)]
     for _ in range(depth):
