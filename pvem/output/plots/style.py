@@ -30,6 +30,7 @@ _STYLE: Any = {
     "xtick.labelsize": 9,
     "ytick.labelsize": 9,
     "pdf.fonttype": 42,  # publishers refuse the default, Type 3
+    "agg.path.chunksize": 20_000,  # a longer path can overflow the renderer
 }
 
 

@@ -1,0 +1,88 @@
+"""A mesh on a pair of axes: colours as an image, and lines as vectors."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pvem.arrays import Array
+from pvem.errors import InputError
+from pvem.mesh.polygons import Mesh
+from pvem.mesh.topology import twins
+from pvem.output.plots.raster import Box, Raster
+
+MOST_CELLS_WITH_EDGES = 50_000  # past this, the edges merge into a blot
+
+_MOST_ELONGATION = 12  # a thinner domain is stretched
+_OVERSAMPLING = 1.5
+
+
+class Canvas:
+    def __init__(self, axes: Any, mesh: Mesh, zoom: Box | None = None) -> None:
+        self.axes, self.mesh = axes, mesh
+        (xmin, ymin), (xmax, ymax) = mesh.points.min(axis=0), mesh.points.max(axis=0)
+        self.box = zoom or (xmin, xmax, ymin, ymax)
+        self.visible = _meeting(mesh, zoom) if zoom else np.ones(mesh.cell_count, bool)
+        if not self.visible.any():
+            raise InputError(f"no cell lies in the zoom; the mesh spans {xmin:.8g} {xmax:.8g} {ymin:.8g} {ymax:.8g}")
+        width, height = self.box[1] - self.box[0], self.box[3] - self.box[2]
+        self.shape = float(np.clip(height / width, 1 / _MOST_ELONGATION, _MOST_ELONGATION))  # height over width
+        self._aspect = self.shape * width / height
+        axes.set(xlim=self.box[:2], ylim=self.box[2:], aspect=self._aspect, xlabel="$x$", ylabel="$y$")
+        axes.locator_params("x", nbins=max(1, round(5 * min(1, 1 / self.shape))))
+        axes.locator_params("y", nbins=max(1, round(5 * min(1, self.shape))))
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.spines[["left", "bottom"]].set_position(("outward", 4))
+        self._clipped = zoom is not None
+
+    @cached_property
+    def raster(self) -> Raster:
+        sheet = self.axes.figure
+        width, height = self.axes.get_position(original=True).size * sheet.get_size_inches() * sheet.dpi
+        columns = _OVERSAMPLING * min(width, height / self.shape)
+        return Raster(self.mesh, self.box, int(columns) + 1, int(columns * self.shape) + 1)
+
+    def paint(self, image: Array, **options: Any) -> Any:
+        place = {"extent": self.box, "origin": "lower", "aspect": self._aspect}
+        return self.axes.imshow(image, interpolation="antialiased", interpolation_stage="rgba", **place, **options)
+
+    def color_bar(self, painted: Any, label: str) -> None:
+        wide = self.shape < 0.4
+        place = {"location": "bottom", "aspect": 40} if wide else {"aspect": 25, "pad": 0.03}
+        self.axes.figure.colorbar(painted, ax=self.axes, label=label, **place).outline.set_linewidth(0.4)
+
+    def edges(self, **options: Any) -> None:
+        width = float(np.clip(16 / np.sqrt(self.visible.sum()), 0.1, 0.6))
+        self._lines(self._twins > np.arange(len(self._twins)), linewidth=width, **options)
+
+    def outline(self) -> None:
+        self._lines(self._twins < 0, color="black", linewidth=0.7)
+
+    def interfaces(self, labels: Array, **options: Any) -> None:
+        """The edges between cells with different labels."""
+        of_sides = np.repeat(labels, self.mesh.sizes)
+        self._lines((self._twins > np.arange(len(of_sides))) & (of_sides != of_sides[self._twins]), **options)
+
+    @cached_property
+    def _twins(self) -> Array:
+        return twins(self.mesh)
+
+    def _lines(self, sides: Array, **options: Any) -> None:
+        mesh = self.mesh
+        # An inner edge is drawn from one of its sides; if it is in view, so are both of its cells.
+        sides = sides & np.repeat(self.visible, mesh.sizes)
+        strokes = np.full((sides.sum(), 3, 2), np.nan)
+        strokes[:, 0], strokes[:, 1] = mesh.points[mesh.connectivity[sides]], mesh.points[mesh.side_ends()[sides]]
+        x, y = strokes.reshape(-1, 2).T
+        options |= {"clip_on": self._clipped, "rasterized": len(strokes) > 4 * MOST_CELLS_WITH_EDGES}
+        self.axes.plot(x, y, solid_capstyle="round", snap=False, scalex=False, scaley=False, **options)
+
+
+def _meeting(mesh: Mesh, box: Box) -> Array:
+    """The cells whose bounding boxes meet the box."""
+    meets = np.ones(mesh.cell_count, bool)
+    for axis in (0, 1):
+        corners = mesh.points[mesh.connectivity, axis]
+        meets &= np.maximum.reduceat(corners, mesh.offsets[:-1]) > box[2 * axis]
+        meets &= np.minimum.reduceat(corners, mesh.offsets[:-1]) < box[2 * axis + 1]
+    return meets

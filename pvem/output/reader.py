@@ -1,0 +1,149 @@
+"""Reading an output folder into NumPy. NumPy and h5py load with the first read, and MPI never."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import operator
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pvem.errors import InputError, PvemError
+from pvem.output.folder import HISTORY, SERIES, SUMMARY
+
+if TYPE_CHECKING:
+    from pvem.arrays import Array
+
+_NEWEST_SUMMARY = 1
+
+
+@dataclass(frozen=True, eq=False)
+class SavedResult:
+    """Cell `c` runs counter-clockwise through `points[connectivity[offsets[c]:offsets[c + 1]]]`.
+
+    A state is an index into `times`, by default the last. Its fields are read from the file when asked for.
+    """
+
+    path: Path  # of the .vtkhdf file
+    summary: dict[str, Any] | None = field(repr=False)  # None while the run is going, or if it was killed
+    history: dict[str, Array] = field(repr=False)
+    times: Array
+    points: Array = field(repr=False)
+    offsets: Array = field(repr=False)
+    connectivity: Array = field(repr=False)
+    material: Array = field(repr=False)  # each cell's [[material]] entry, from 0
+
+    def solution(self, state: int = -1) -> Array:
+        """u at each vertex."""
+        return self._field("PointData/u", state, len(self.points))
+
+    def flux(self, state: int = -1) -> Array:
+        """-K grad u in each cell, as rows of x and y."""
+        return self._field("CellData/flux", state, len(self.material))[:, :2].copy()
+
+    def rank(self, state: int = -1) -> Array:
+        """The rank that owned each cell, which a restart may change."""
+        return self._field("CellData/rank", state, len(self.material))
+
+    def _field(self, name: str, state: int, size: int) -> Array:
+        count = len(self.times)
+        if not -count <= operator.index(state) < count:
+            raise InputError(f"{self.path} has {count} states and no state {state}; give an index into `times`")
+        state %= count
+        with _opened(self.path) as root:
+            counts = root["NumberOfPoints"][0], root["NumberOfCells"][0]
+            if counts != (len(self.points), len(self.material)) or self.times[state] not in _times(root)[state:][:1]:
+                raise InputError(f"another run has replaced {self.path}; read it again")
+            return root[name][state * size : (state + 1) * size]
+
+
+def read_result(folder: str | os.PathLike[str]) -> SavedResult:
+    """What a run has saved so far, from its output folder or its .vtkhdf file. The run may be going, or killed."""
+    path = Path(os.path.expanduser(folder)).absolute()
+    if not os.path.exists(path):
+        raise InputError(f"{folder} does not exist; name the output folder of a run")
+    path = path / SERIES if path.is_dir() else path
+    if not os.path.exists(path):
+        raise InputError(f"{folder} holds no {SERIES}; name the output folder of a run, or wait for its first state")
+    with _opened(path) as root:
+        if not len(times := _times(root)):
+            raise InputError(f"{path} holds no state yet; wait for the run to save one")
+        points = root["Points"][:][:, :2].copy()
+        cells = root["Offsets"][:], root["Connectivity"][:], root["CellData/material"][:]
+    _check_cells(path, len(points), *cells)
+    if path.name != SERIES:  # a renamed copy, which the files beside it do not describe
+        return SavedResult(path, None, {}, times, points, *cells)
+    return SavedResult(
+        path, _summary(path.with_name(SUMMARY)), _history(path.with_name(HISTORY)), times, points, *cells
+    )
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    """Without a lock, which would fail on many network file systems and could stop the run from writing."""
+    import h5py
+
+    from pvem.output.vtkhdf import FORMAT_VERSION
+
+    with _reading(path), h5py.File(path, "r", locking=False) as file:
+        _check_version(path, file["pvem"].attrs["format_version"], FORMAT_VERSION)
+        yield file["VTKHDF"]
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except PvemError:
+        raise
+    except (OSError, LookupError, ValueError, TypeError, RuntimeError, csv.Error) as error:
+        if isinstance(error, PermissionError | FileNotFoundError) and error.errno:
+            raise InputError(f"cannot read {path}: {os.strerror(error.errno)}; check the file") from None
+        raise InputError(
+            f"{path} is damaged, or pvem did not write it; copy it again, or name a run's folder"
+        ) from None
+
+
+def _check_version(path: Path, version: int, newest: int) -> None:
+    if version > newest:
+        raise InputError(f"{path} has format version {version}, and this pvem reads up to {newest}; upgrade pvem")
+
+
+def _check_cells(path: Path, vertices: int, offsets: Array, connectivity: Array, material: Array) -> None:
+    """Compiled code follows these indices unchecked."""
+    with _reading(path):
+        whole = len(offsets) == len(material) + 1 and offsets[0] == 0 and offsets[-1] == len(connectivity)
+        if not (
+            whole
+            and (offsets[1:] - offsets[:-1]).min() >= 3
+            and 0 <= connectivity.min() <= connectivity.max() < vertices
+        ):
+            raise ValueError
+
+
+def _times(root: Any) -> Array:
+    return root["Steps/Values"][: root["Steps"].attrs["NSteps"]]
+
+
+def _summary(path: Path) -> dict[str, Any] | None:
+    if not path.exists():
+        return None
+    with _reading(path):
+        summary = json.loads(path.read_bytes())
+        _check_version(path, summary["format_version"], _NEWEST_SUMMARY)
+    return summary
+
+
+def _history(path: Path) -> dict[str, Array]:
+    import numpy as np
+
+    with _reading(path):
+        text = path.read_bytes() if path.exists() else b""
+        whole_lines = text[: text.rfind(b"\n") + 1].decode("utf-8-sig")  # the last row may be half written
+        names, *rows = [row for row in csv.reader(io.StringIO(whole_lines)) if row] or [[]]
+        return dict(zip(names, np.array(rows, float).reshape(len(rows), len(names)).T.copy()))
