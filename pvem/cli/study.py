@@ -1,15 +1,90 @@
 """Run a study, and write its results as CSV, a readable table and figures."""
 
 import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
 
+from pvem.parallel.startup import start
 from pvem.studies import scaling
+
+if TYPE_CHECKING:
+    from pvem.studies.plan import Plan
+
+_STUDIES = {
+    "convergence": "errors and their rates under refinement",
+    "efficiency": "the cost of each order and scheme, and error against wall time",
+    "stability": "the largest stable step, measured and predicted",
+    "paper": "those three as in Enabe and Provasi, beside the published figures",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     studies = parser.add_subparsers(dest="study", required=True)
+    convergence, efficiency, stability, paper = (
+        studies.add_parser(name, help=text, description=text, allow_abbrev=False) for name, text in _STUDIES.items()
+    )
     text = "time a case on more and more ranks"
     scaling.add_arguments(studies.add_parser("scaling", help=text, description=scaling.__doc__, allow_abbrev=False))
 
+    for study in (convergence, efficiency):
+        study.add_argument("case", nargs="?", help="a TOML file or a built-in case (default: manufactured)")
+    stability.add_argument("case", nargs="*", help="TOML files or built-in cases (default: iso sj10 sj100 aniso raj)")
+    _add_runs(convergence, "ssprk3 ssprk54, or the scheme of a case that you name")
+    _add_runs(efficiency, "ssprk3 implicit-euler")
+    _add_runs(stability, "ssprk3")
+    efficiency.add_argument("--end", type=float, metavar="T", help="stop early, with the steps of the whole run")
+    stability.add_argument(
+        "--contrast", nargs="+", type=float, default=(), metavar="RATIO", help="values for the parameter `contrast`"
+    )
+    stability.add_argument(
+        "--no-solutions", dest="solutions", action="store_false", help="skip the runs to the end time and their picture"
+    )
+    for study in (convergence, efficiency, stability, paper):
+        study.add_argument("--output", type=Path, default=Path("out"), metavar="DIR", help="default: out")
+        study.add_argument("--overwrite", action="store_true", help="replace this study's files in DIR")
+        study.add_argument("--figures", choices=("png", "pdf"), default="png", help="their format (default: png)")
+
+
+def _add_runs(study: argparse.ArgumentParser, schemes: str) -> None:
+    text = "a sequence of files or generators, coarse to fine; repeat it for more families (default: the paper's)"
+    study.add_argument("--mesh", nargs="+", action="append", default=[], metavar="SPEC", help=text)
+    several: dict = {"nargs": "+", "action": "extend", "default": []}
+    study.add_argument("--order", **several, type=int, metavar="K", help="default: the case's")
+    study.add_argument("--scheme", **several, metavar="NAME", help=f"default: {schemes}")
+    study.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="any key of the case")
+
 
 def execute(args: argparse.Namespace) -> int:
-    return scaling.execute(args)  # it launches MPI jobs of its own, so MPI must not be running here
+    if args.study == "scaling":
+        return scaling.execute(args)  # it launches MPI jobs of its own, so MPI must not be running here
+    comm = start(args.petsc_options).Dup()  # the job's own communicator stays free for agreeing on a failure
+    from pvem.studies.bench import Bench
+    from pvem.studies.convergence import Convergence
+    from pvem.studies.efficiency import Efficiency
+    from pvem.studies.paper import Paper
+    from pvem.studies.stability import Stability
+
+    bench = Bench(comm, args.output.expanduser(), args.overwrite, args.figures)
+    match args.study:
+        case "convergence":
+            Convergence(bench, _plan(args)).run()
+        case "efficiency":
+            Efficiency(bench, _plan(args), args.end).run()
+        case "stability":
+            Stability(bench, _plan(args), args.contrast, args.solutions).run()
+        case "paper":
+            Paper(bench).run()
+    bench.console.note(f"results are in {args.output}")
+    return 0
+
+
+def _plan(args: argparse.Namespace) -> "Plan":
+    """The paper's experiment, changed by whatever the user has given."""
+    from pvem.case.load import parse_assignment
+    from pvem.studies.plan import PAPER_PLANS, Plan
+
+    paper, overrides = PAPER_PLANS[args.study], dict(map(parse_assignment, args.set))
+    cases = [args.case] if isinstance(args.case, str) else args.case
+    keeps_scheme = "time.scheme" in overrides or (cases and args.study == "convergence")
+    schemes = args.scheme or (() if keeps_scheme else paper.schemes)
+    return Plan(cases or paper.cases, args.mesh, args.order, schemes, overrides)

@@ -1,0 +1,113 @@
+"""Where a study's runs take place: on all ranks, with rank 0 doing the writing."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from pvem import simulate
+from pvem.case.load import Case
+from pvem.errors import InputError
+from pvem.mesh.generators import count_cells, is_generator
+from pvem.output.console import Console
+from pvem.parallel.collective import on_root, together
+from pvem.parallel.limits import check_memory
+from pvem.studies import report
+from pvem.studies.plan import Plan, Series
+from pvem.studies.report import Columns, Row
+from pvem.system.build import mesh_share
+
+
+class _Console(Console):
+    """Many runs of one case would otherwise repeat its notes and warnings."""
+
+    def __init__(self, rank: int) -> None:
+        super().__init__(rank, verbose=True)
+        self._said: set[str] = set()
+
+    def note(self, message: str) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            super().note(message)
+
+    def warn(self, message: str) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            super().warn(message)
+
+
+class Bench:
+    """Every method is collective."""
+
+    def __init__(self, comm: MPI.Comm, folder: Path, overwrite: bool, figure_format: str = "png") -> None:
+        self.comm, self.folder, self.console = comm, folder, _Console(comm.rank)
+        self._overwrite, self._figure_format = overwrite, figure_format
+        self._earlier: list[str] = []  # files that an earlier study may have left
+
+    def check(self, plan: Plan) -> list[Series]:
+        """Read every case and every mesh file now, so that a slip in the last does not waste the runs before it."""
+        with together(self.comm):
+            all_series = plan.series()
+            cases = {mesh: series.case(mesh) for series in all_series for mesh in series.meshes}
+        for mesh, case in cases.items():
+            if is_generator(mesh):
+                check_memory(self.comm, count_cells(mesh))
+            else:
+                mesh_share(case, self.comm, self.console.warn)
+        return all_series
+
+    def claim(self, tables: Iterable[str], figures: Iterable[str]) -> None:
+        names = [f"{name}.{suffix}" for name in tables for suffix in ("csv", "md")]
+        names += [f"{name}.{self._figure_format}" for name in figures]
+        on_root(self.comm, lambda: report.claim(self.folder, names, self._overwrite))
+        self._earlier += names
+
+    def solve(self, case: Case) -> dict[str, Any]:
+        """The run's summary."""
+        try:
+            return simulate.run(case, self.comm, self.console).summary
+        except InputError as error:
+            raise InputError(f"on {case.settings.mesh.source}: {error}") from None
+
+    def announce(self, study: str, labels: Row) -> None:
+        self.console.note("{}: {case} on {mesh}, order {order}, {scheme}".format(study, **labels))
+
+    def save(self, name: str, rows: Sequence[Row], columns: Columns) -> str:
+        """Called after every run, so that a study cut short keeps what it has found. Returns the table."""
+        on_root(self.comm, self._clear_earlier)
+        used = {key: column for key, column in columns.items() if any(row.get(key) is not None for row in rows)}
+        return on_root(self.comm, lambda: report.write_rows(self.folder, name, rows, used))
+
+    def _clear_earlier(self) -> None:
+        """With the first new row, so that an earlier study's figures never lie beside this one's tables."""
+        while self._earlier:
+            (self.folder / self._earlier.pop()).unlink(missing_ok=True)
+
+    def draw(self, name: str, draw: Callable[..., None], *data: Any) -> None:
+        on_root(self.comm, lambda: draw(self.folder / f"{name}.{self._figure_format}", *data))
+
+    def show(self, title: str, table: str) -> None:
+        if self.comm.rank == 0:
+            print(f"{title}\n\n{table}\n", flush=True)
+
+
+def sizes(cells: int, vertices: int, dofs: int, area: float) -> Row:
+    """`h` is the paper's. Rates use `cell_size`, which the vertices on the boundary do not bias."""
+    counts = {"cells": cells, "vertices": vertices, "dofs": dofs}
+    return counts | {"h": math.sqrt(area / vertices), "cell_size": math.sqrt(area / cells)}
+
+
+def outcome(summary: dict[str, Any]) -> Row:
+    """What both the convergence and the efficiency study keep of a run."""
+    row = sizes(*(summary[key] for key in ("cells", "vertices", "dofs", "area")))
+    row |= {"scheme_used": summary["scheme"], "end": summary["time"], "dt": summary["dt"], "steps": summary["steps"]}
+    return row | (summary["errors"] or {})
+
+
+def rate(before: Row, after: Row, key: str, against: str = "cell_size") -> float | None:
+    """The power p with which `key` goes as `against` ** p between two rows."""
+    if not (before.get(key) and after.get(key)) or math.isclose(before[against], after[against]):
+        return None
+    return math.log(after[key] / before[key]) / math.log(after[against] / before[against])

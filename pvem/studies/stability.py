@@ -1,0 +1,137 @@
+"""The largest stable step beside its prediction, against the mesh and the contrast; and the solutions."""
+
+import shutil
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from pvem.case.load import Case
+from pvem.errors import InputError
+from pvem.output.reader import read_result
+from pvem.output.summary import Stopwatch
+from pvem.parallel.collective import on_root
+from pvem.parallel.halo import Resources
+from pvem.simulate import build_system
+from pvem.stepping.explicit import StrongStability
+from pvem.stepping.spectrum import measure_spectrum
+from pvem.stepping.tableaus import SSP
+from pvem.studies import figures
+from pvem.studies.bench import Bench, rate, sizes
+from pvem.studies.limit import largest_diffusivity, largest_stable_step, without_data
+from pvem.studies.plan import Plan, Series
+from pvem.studies.report import Row
+
+CONTRASTS = (1.0, 10.0, 100.0, 1000.0, 10000.0)
+
+_ITERATIONS = 200  # enough for lambda_max to four digits
+_COLUMNS = {
+    "case": ("case", ""),
+    "mesh": ("mesh", ""),
+    "order": ("k", "d"),
+    "scheme": ("scheme", ""),
+    "contrast": ("contrast", "g"),
+    "h": ("h", ".4g"),
+    "diffusivity": ("max K", ".4g"),
+    "measured": ("measured dt", ".3e"),
+    "predicted": ("predicted dt", ".3e"),
+    "ratio": ("ratio", ".4f"),
+    "normalized": ("dt max K / h^2", ".3f"),
+    "power_of_size": ("power of size", ".2f"),
+    "power_of_contrast": ("power of contrast", ".2f"),
+}
+
+
+class Stability:
+    """The contrast is varied in the first case that has a parameter of that name, on each family's middle mesh."""
+
+    def __init__(self, bench: Bench, plan: Plan, contrasts: Sequence[float] = (), solutions: bool = True) -> None:
+        self._bench, self._series, self._solutions = bench, bench.check(plan), solutions
+        cases = {series.name: series.case(series.meshes[0]) for series in self._series}
+        for scheme in {series.labels(series.meshes[0])["scheme"] for series in self._series} - SSP.keys():
+            raise InputError(f"{scheme} has no limit on its step; choose --scheme from {', '.join(SSP)}")
+        for name, case in cases.items():
+            if case.physics.reaction or any(entry.coefficient.uses("t") for entry in case.physics.boundaries):
+                bench.console.warn(f"{name}: the limit leaves out any reaction, and takes Robin coefficients at t = 0")
+        self._varied = next((name for name, case in cases.items() if "contrast" in case.settings.parameters), None)
+        if contrasts and not self._varied:
+            raise InputError("--contrast has nothing to vary; define contrast under [parameters] in the case")
+        if not all(0 < contrast < 1e300 for contrast in contrasts):
+            raise InputError("--contrast takes ratios; give finite numbers above 0")
+        self._contrasts = sorted(set(contrasts or CONTRASTS))
+        bench.claim(["stability", "contrast"], ["stability", "contrast", "solutions"])
+
+    def run(self) -> list[Row]:
+        rows = self._against_mesh()
+        if self._varied:
+            self._against_contrast()
+        if self._solutions:
+            self._draw_solutions()
+        return rows
+
+    def _against_mesh(self) -> list[Row]:
+        bench, rows = self._bench, []
+        for series in self._series:
+            before: Row = {}
+            for mesh in series.meshes:
+                labels = series.labels(mesh)
+                bench.announce("stability", labels)
+                row = labels | self._measure(series.case(mesh))
+                rows.append(before := row | {"power_of_size": rate(before, row, "measured")})
+                table = bench.save("stability", rows, _COLUMNS)
+        bench.show("The largest stable step", table)
+        bench.draw("stability", figures.step_against_size, rows)
+        return rows
+
+    def _against_contrast(self) -> None:
+        bench, rows = self._bench, []
+        for series in (series for series in self._series if series.name == self._varied):
+            mesh, before = series.meshes[len(series.meshes) // 2], {}
+            labels = series.labels(mesh)
+            bench.announce("contrast", labels)
+            for contrast in self._contrasts:
+                row = (
+                    labels
+                    | {"contrast": contrast}
+                    | self._measure(series.case(mesh, {"parameters.contrast": contrast}))
+                )
+                rows.append(before := row | {"power_of_contrast": rate(before, row, "measured", "contrast")})
+                table = bench.save("contrast", rows, _COLUMNS)
+        bench.show("The largest stable step against the contrast", table)
+        bench.draw("contrast", figures.step_against_contrast, rows)
+
+    def _measure(self, case: Case) -> Row:
+        with Resources() as resources:
+            system = build_system(without_data(case), self._bench.comm, resources, self._bench.console, Stopwatch())
+            system.choose_mass(True)
+            spectrum = measure_spectrum(system, iterations=_ITERATIONS)
+            if spectrum.estimate <= 0:
+                raise InputError(f"{case.settings.mesh.source} has no free unknowns, so no limit; use a finer mesh")
+            scheme = StrongStability(case.settings.time.scheme, system, spectrum)
+            measured = largest_stable_step(scheme, guess=1 / system.cell_bound)
+            diffusivity = largest_diffusivity(system)
+        row = sizes(system.space.cell_count, system.space.vertex_count, system.numbering.global_size, system.area)
+        predicted = scheme.tableau.linear_limit / spectrum.estimate
+        row |= {"diffusivity": diffusivity, "lambda_max": spectrum.estimate, "upper_bound": spectrum.upper_bound}
+        row |= {"measured": measured, "predicted": predicted, "ratio": measured / predicted}
+        return row | {"normalized": measured * diffusivity / row["h"] ** 2}
+
+    def _draw_solutions(self) -> None:
+        """Each case at its end time on the last mesh, by way of a run's own output so that one rank can draw it."""
+        bench = self._bench
+        scratch = Path(on_root(bench.comm, lambda: tempfile.mkdtemp(prefix=".solutions-", dir=bench.folder)))
+        try:
+            last: dict[str, Series] = {series.name: series for series in self._series}
+            for number, series in enumerate(last.values()):
+                bench.announce("solution", series.labels(series.meshes[-1]) | {"scheme": "auto"})
+                settings = {"time.scheme": "auto", "output.directory": str(scratch / str(number))}
+                if bench.solve(series.case(series.meshes[-1], settings))["stopped_by"]:
+                    raise KeyboardInterrupt
+            bench.draw(
+                "solutions",
+                lambda path: figures.solutions(
+                    path, {name: read_result(scratch / str(n)) for n, name in enumerate(last)}
+                ),
+            )
+        finally:
+            if bench.comm.rank == 0:
+                shutil.rmtree(scratch, ignore_errors=True)
