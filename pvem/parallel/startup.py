@@ -10,6 +10,7 @@ import importlib
 import os
 import sys
 import time
+import warnings
 from collections.abc import Sequence
 from functools import cache
 from types import ModuleType
@@ -95,7 +96,8 @@ def load_libraries() -> tuple[ModuleType, ModuleType]:
     """mpi4py's MPI and petsc4py's PETSc. The latter is checked but not started, since a mismatched one crashes."""
     name = "mpi4py"
     try:
-        mpi = sys.modules.get("mpi4py.MPI") or _import_mpi()  # first: a PETSc wheel relies on it to find the library
+        warnings.filterwarnings("ignore", "suspicious MPI execution environment")  # `start` says it once, not N times
+        mpi = sys.modules.get("mpi4py.MPI") or _import_mpi()  # first: a PETSc wheel may rely on it to find the library
         name = "petsc4py"
         import petsc4py.lib
 
