@@ -3,13 +3,15 @@
     python scripts/benchmarks/reading.py [--cells 1000000] [--repeats 3]
 
 Each file is a distorted grid in which a third of the cells are clockwise. The exploded one gives every cell its own
-vertices, in random order.
+vertices, and the shuffled one also lists those cells in random order. Every read has a new process, as in a run: read
+twice in one, only the small file would find its memory already mapped. Start-up and compilation are not timed.
 """
 
 import argparse
 import math
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
@@ -40,27 +42,37 @@ def flipped(mesh: Mesh) -> Mesh:
 
 
 def exploded(mesh: Mesh) -> Mesh:
-    mesh = flipped(mesh).take(np.random.default_rng(0).permutation(mesh.cell_count))
+    mesh = flipped(mesh)
     return Mesh.untagged(mesh.points[mesh.connectivity], mesh.offsets, np.arange(len(mesh.connectivity)))
+
+
+def shuffled(mesh: Mesh) -> Mesh:
+    return mesh.take(np.random.default_rng(0).permutation(mesh.cell_count))
 
 
 FILES = {
     "text.msh": lambda mesh, path: write_gmsh(flipped(mesh), path),
     "binary.vtu": lambda mesh, path: write_vtu(flipped(mesh), path),
     "exploded.vtu": lambda mesh, path: write_vtu(exploded(mesh), path),
+    "shuffled.vtu": lambda mesh, path: write_vtu(exploded(shuffled(mesh)), path),
     "native.h5": write_native,
 }
 
 
+def time_one_read(path: Path, side: int) -> float:
+    read_mesh(path.with_name(f"tiny-{path.name}"))  # load the kernels and libraries
+    start = time.process_time()
+    mesh = read_mesh(path)
+    seconds = time.process_time() - start
+    assert (mesh.cell_count, len(mesh.points)) == (side**2, (side + 1) ** 2)
+    return seconds
+
+
 def seconds_to_read(path: Path, side: int, repeats: int) -> float:
+    FILES[path.name](generate("distorted:10x10"), path.with_name(f"tiny-{path.name}"))
     FILES[path.name](generate(f"distorted:{side}x{side}"), path)
-    best = math.inf
-    for _ in range(repeats):
-        start = time.process_time()
-        mesh = read_mesh(path)
-        best = min(best, time.process_time() - start)
-        assert (mesh.cell_count, len(mesh.points)) == (side**2, (side + 1) ** 2)
-    return best
+    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
+        return min(pool.submit(time_one_read, path, side).result() for _ in range(repeats))
 
 
 def main() -> None:
@@ -72,7 +84,6 @@ def main() -> None:
     print(f"| File | {sides[0] ** 2:,} cells (CPU s) | {sides[1] ** 2:,} cells (CPU s) | Ratio |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         for name in FILES:
-            seconds_to_read(Path(folder, name), 10, 1)  # load the kernels and libraries
             small, large = (seconds_to_read(Path(folder, name), side, args.repeats) for side in sides)
             print(f"| {name} | {small:.3f} | {large:.3f} | {large / small:.1f} |", flush=True)
 
