@@ -1,0 +1,111 @@
+"""Timing the first steps of a case, through the same set-up and time loop as a real run."""
+
+import gc
+import json
+import math
+import os
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from pvem.case.load import Case
+from pvem.case.signals import Signals
+from pvem.errors import InputError
+from pvem.integrate import Journal, integrate
+from pvem.output.console import Console
+from pvem.output.folder import write_text
+from pvem.output.identity import plain
+from pvem.output.recorder import Recorder
+from pvem.output.summary import PHASES, Stopwatch, summarize
+from pvem.parallel.collective import on_root, smallest, together
+from pvem.parallel.halo import Resources
+from pvem.parallel.startup import library_versions
+from pvem.parallel.watch import Verdict, Watch
+from pvem.simulate import build_system
+from pvem.stepping.choose import make_stepper, spectrum_for
+from pvem.studies.scaling.cores import is_oversubscribed, my_seat
+from pvem.studies.scaling.plan import VERSION, point_file, read_plan
+
+_WARM_UP_STEPS = 8  # batches of one step and of several, which use different kernels
+
+
+class _Budget(Watch):
+    """Stops the run after a number of steps. The end time would not do, since the step shrinks with the mesh."""
+
+    def __init__(self, comm: MPI.Comm, steps: int) -> None:
+        super().__init__(comm, math.inf, None)
+        self._left = steps
+
+    def confer(self, finite: bool, steps: int) -> Verdict:
+        verdict = super().confer(finite, steps)
+        self._left -= steps
+        self.batch = min(self.batch, self._left)
+        return verdict if self._left > 0 else verdict._replace(stop="the study's step count")
+
+
+class _Clock(Stopwatch):
+    """Also keeps the processor time spent integrating. Ranks spin while they wait, so any less went to other work."""
+
+    busy = 0.0
+
+    @contextmanager
+    def __call__(self, phase: str) -> Iterator[None]:
+        start = time.process_time()
+        with super().__call__(phase):
+            yield
+        self.busy += (phase == "integrate") * (time.process_time() - start)
+
+
+def measure_point(comm: MPI.Comm, folder: Path, ranks: int) -> None:
+    """Collective. An untimed run comes first, to compile the kernels and fill the file system's cache."""
+    plan = on_root(comm, lambda: read_plan(folder))
+    with together(comm):
+        if comm.size != ranks:
+            raise InputError(f"the launcher started {comm.size} ranks in place of {ranks}; check --launcher")
+        if ranks not in plan.meshes:
+            raise InputError(f"the study in {folder} was replaced while this job waited; submit it again")
+        os.chdir(plan.working_folder)
+        case = plan.load_case(ranks)
+    scratch = point_file(folder, ranks, "output")
+    if case.directory:  # writing is timed too, but never into the folder that holds the user's results
+        case = replace(case, directory=scratch)
+    _timed_run(case, comm, min(plan.steps, _WARM_UP_STEPS), Console(comm.rank, verbose=True))
+    runs = [_timed_run(case, comm, plan.steps, Console(1, verbose=False)) for _ in range(plan.repeats)]
+    seats = comm.gather(my_seat())
+
+    def save() -> None:
+        assert seats
+        shutil.rmtree(scratch, ignore_errors=True)
+        best = min(runs, key=lambda run: run["seconds"]["integrate"])
+        best["seconds"] |= {phase: min(run["seconds"][phase] for run in runs) for phase in PHASES}
+        machine = {"nodes": len({seat.node for seat in seats}), "oversubscribed": is_oversubscribed(seats)}
+        record = {"format_version": VERSION, **best, **machine, "case": plain(case.settings)}
+        text = json.dumps(record | {"versions": library_versions()}, indent=2)
+        write_text(point_file(folder, ranks, "json"), text + "\n")
+
+    on_root(comm, save)
+
+
+def _timed_run(case: Case, comm: MPI.Comm, steps: int, console: Console) -> dict[str, Any]:
+    gc.collect()
+    comm.Barrier()
+    clock = _Clock()
+    with ExitStack() as stack:
+        resources = stack.enter_context(Resources())
+        recorder = Recorder(case, case.directory, comm, console, False, True, stack) if case.directory else None
+        system = build_system(case, comm, resources, console, clock)
+        with clock("spectrum"):
+            spectrum = spectrum_for(system)
+        with clock("assemble"):
+            signals = Signals(case.physics.driving(), case.settings.time.end or 1)
+            stepper = make_stepper(system, spectrum, signals, console.note, console.warn)
+        journal = Journal(stepper, recorder, clock)
+        stop = integrate(stepper, signals, journal, _Budget(comm, steps), console, clock)
+        summary = summarize(stepper, spectrum, journal.reading(), stop, clock)
+    return summary | {"processor_share": smallest(comm, clock.busy / clock.seconds["integrate"])}

@@ -1,0 +1,23 @@
+"""What the launcher starts for each point: python -m pvem.studies.scaling.point FOLDER RANKS [PETSC_OPTIONS]."""
+
+import sys
+from pathlib import Path
+
+from pvem.cli.failure import report
+from pvem.parallel.startup import limit_threads, start
+
+
+def main(folder: str, ranks: str, *petsc_options: str) -> int:
+    limit_threads()
+    try:
+        comm = start(petsc_options).Dup()
+        from pvem.studies.scaling.measure import measure_point
+
+        measure_point(comm, Path(folder), int(ranks))
+    except (Exception, KeyboardInterrupt) as error:
+        return report(error)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))
