@@ -3,6 +3,7 @@
 import argparse
 import math
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from pvem.errors import InputError
-from pvem.mesh.load import load_share
+from pvem.mesh.load import declared_cells, load_share
 from pvem.mesh.polygons import Mesh
 from pvem.output.plots.canvas import MOST_CELLS_WITH_EDGES, Canvas
 from pvem.output.plots.history import draw_history, history_panels
@@ -20,6 +21,7 @@ from pvem.output.plots.style import DPI, figure
 from pvem.output.reader import SavedResult, read_result
 
 _SHEET = (5.0, 4.2)  # inches, before the margins are trimmed
+_BYTES_PER_CELL = 300
 _PICTURES = {
     "solution": "the solution on its polygons",
     "mesh": "the cells, tinted by material or tag",
@@ -46,6 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         picture.add_argument(
             "--zoom", nargs=4, type=_finite, metavar=("XMIN", "XMAX", "YMIN", "YMAX"), help="draw only this box"
         )
+        vars(picture)["_negative_number_matcher"] = re.compile(r"-\.?\d")  # argparse takes -1e-3 for a flag
     for picture in (solution, mesh, partition, history):
         picture.add_argument("output", metavar="OUTPUT", type=Path, help="FILE.png or FILE.pdf")
         picture.add_argument("--dpi", type=int, default=DPI, help=f"dots per inch (default: {DPI})")
@@ -110,6 +113,9 @@ def _mesh(args: argparse.Namespace) -> str:
         mesh, labels = mesh_of(result), result.material
         names = [f"material {index}" for index in range(labels.max() + 1)]
     else:
+        cells = declared_cells(args.source) or 0
+        if cells * _BYTES_PER_CELL > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
+            raise InputError(f"{cells:,} cells do not fit in this machine's memory; draw a coarser mesh")
         mesh = load_share(args.source, notify=lambda line: print(line, file=sys.stderr))
         labels, names = mesh.cell_labels, [", ".join(tags) or "no tag" for tags in mesh.cell_tags]
     with _canvas(args, mesh) as canvas:

@@ -74,17 +74,19 @@ def execute(args: argparse.Namespace) -> int:
             Stability(bench, _plan(args), args.contrast, args.solutions).run()
         case "paper":
             Paper(bench).run()
-    bench.console.note(f"results are in {args.output}")
+    bench.note(f"results are in {args.output}")
     return 0
 
 
 def _plan(args: argparse.Namespace) -> "Plan":
     """The paper's experiment, changed by whatever the user has given."""
-    from pvem.case.load import parse_assignment
+    from pvem.case.load import load_case, parse_assignment
     from pvem.studies.plan import PAPER_PLANS, Plan
 
     paper, overrides = PAPER_PLANS[args.study], dict(map(parse_assignment, args.set))
     cases = [args.case] if isinstance(args.case, str) else args.case
-    keeps_scheme = "time.scheme" in overrides or (cases and args.study == "convergence")
-    schemes = args.scheme or (() if keeps_scheme else paper.schemes)
+    schemes = args.scheme
+    if not (schemes or "time.scheme" in overrides):
+        own = {load_case(case, overrides).settings.time.scheme for case in cases or ()}
+        schemes = () if own == {"steady"} or (own and args.study == "convergence") else paper.schemes
     return Plan(cases or paper.cases, args.mesh, args.order, schemes, overrides)

@@ -1,7 +1,8 @@
 """Where a study's runs take place: on all ranks, with rank 0 doing the writing."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ from mpi4py import MPI
 
 from pvem import simulate
 from pvem.case.load import Case
-from pvem.errors import InputError
+from pvem.errors import PvemError
 from pvem.mesh.generators import count_cells, is_generator
 from pvem.output.console import Console
 from pvem.parallel.collective import on_root, together
@@ -17,20 +18,19 @@ from pvem.parallel.limits import check_memory
 from pvem.studies import report
 from pvem.studies.plan import Plan, Series
 from pvem.studies.report import Columns, Row
-from pvem.system.build import mesh_share
+from pvem.system.build import distribute, mesh_share
+from pvem.system.space import Space
 
 
 class _Console(Console):
-    """Many runs of one case would otherwise repeat its notes and warnings."""
+    """For the runs: their progress, each warning once, and no notes, since the study says what it is running."""
 
     def __init__(self, rank: int) -> None:
         super().__init__(rank, verbose=True)
         self._said: set[str] = set()
 
     def note(self, message: str) -> None:
-        if message not in self._said:
-            self._said.add(message)
-            super().note(message)
+        pass
 
     def warn(self, message: str) -> None:
         if message not in self._said:
@@ -43,11 +43,12 @@ class Bench:
 
     def __init__(self, comm: MPI.Comm, folder: Path, overwrite: bool, figure_format: str = "png") -> None:
         self.comm, self.folder, self.console = comm, folder, _Console(comm.rank)
+        self.note = Console(comm.rank, verbose=True).note
         self._overwrite, self._figure_format = overwrite, figure_format
         self._earlier: list[str] = []  # files that an earlier study may have left
 
     def check(self, plan: Plan) -> list[Series]:
-        """Read every case and every mesh file now, so that a slip in the last does not waste the runs before it."""
+        """Read every case and mesh file, and lay each case on each family, so that no late slip wastes earlier runs."""
         with together(self.comm):
             all_series = plan.series()
             cases = {mesh: series.case(mesh) for series in all_series for mesh in series.meshes}
@@ -56,23 +57,25 @@ class Bench:
                 check_memory(self.comm, count_cells(mesh))
             else:
                 mesh_share(case, self.comm, self.console.warn)
+        _, *later = {(series.name, series.family): series for series in all_series}.values()
+        for series in later:  # the first is about to run in any case
+            with naming_mesh(case := series.case(series.meshes[0])):
+                Space(case, distribute(self.comm, [mesh_share(case, self.comm, self.console.warn)]))
         return all_series
 
     def claim(self, tables: Iterable[str], figures: Iterable[str]) -> None:
         names = [f"{name}.{suffix}" for name in tables for suffix in ("csv", "md")]
-        names += [f"{name}.{self._figure_format}" for name in figures]
+        names += [f"{name}.{suffix}" for name in figures for suffix in ("png", "pdf")]
         on_root(self.comm, lambda: report.claim(self.folder, names, self._overwrite))
         self._earlier += names
 
     def solve(self, case: Case) -> dict[str, Any]:
         """The run's summary."""
-        try:
+        with naming_mesh(case):
             return simulate.run(case, self.comm, self.console).summary
-        except InputError as error:
-            raise InputError(f"on {case.settings.mesh.source}: {error}") from None
 
     def announce(self, study: str, labels: Row) -> None:
-        self.console.note("{}: {case} on {mesh}, order {order}, {scheme}".format(study, **labels))
+        self.note("{}: {case} on {mesh}, order {order}, {scheme}".format(study, **labels))
 
     def save(self, name: str, rows: Sequence[Row], columns: Columns) -> str:
         """Called after every run, so that a study cut short keeps what it has found. Returns the table."""
@@ -91,6 +94,15 @@ class Bench:
     def show(self, title: str, table: str) -> None:
         if self.comm.rank == 0:
             print(f"{title}\n\n{table}\n", flush=True)
+
+
+@contextmanager
+def naming_mesh(case: Case) -> Iterator[None]:
+    """Say on which of a study's meshes a failure happened."""
+    try:
+        yield
+    except PvemError as error:
+        raise type(error)(f"on {case.settings.mesh.source}: {error}") from None
 
 
 def sizes(cells: int, vertices: int, dofs: int, area: float) -> Row:

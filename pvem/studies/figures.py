@@ -12,7 +12,8 @@ from pvem.output.plots.style import literal
 from pvem.output.reader import SavedResult
 from pvem.studies.report import COLORS, MARKERS, Row, figure
 
-_PANEL = (2.3, 2.3)  # inches
+_PANEL, _LARGE_PANEL = (2.1, 2.3), (3.4, 3.0)  # inches
+_DASHES = ("-", "--", "-.", ":")
 _RELATIVE_ERRORS = {"l2_relative": "relative L2 error", "h1_relative": "relative H1 error"}
 
 
@@ -72,20 +73,25 @@ def _panels(
     """A log-log panel for each of `ys` and each family. Yields each panel's axes, key and rows, to add to."""
     families = list(dict.fromkeys(row["family"] for row in rows))
     curves, lines, panels = _curves(rows), {}, []
-    with figure(path, len(ys), len(families), size=_PANEL, sharey="row") as grid:
+    ys = {key: label for key, label in ys.items() if any(row.get(key) for row in rows)} or ys
+    alone = len(families) == 1 and len(ys) <= 2  # then the panels go side by side
+    sheet = (
+        figure(path, 1, len(ys), _LARGE_PANEL) if alone else figure(path, len(ys), len(families), _PANEL, sharey="row")
+    )
+    with sheet as grid:
         for axes, (key, family) in zip(grid, ((key, family) for key in ys for family in families)):
             for label, (members, look) in curves.items():
                 points = [(row[x], row[key]) for row in members if row["family"] == family and row.get(key)]
                 if points:
-                    (lines[label],) = axes.plot(*zip(*points), **look)
-            axes.set(xlabel=x_label, ylabel=ys[key], title=literal(family) * (key == next(iter(ys))))
+                    (lines[label],) = axes.plot(*zip(*points), markersize=5, fillstyle="none", **look)
+            axes.set(xlabel=x_label, ylabel=ys[key], title=literal(family) * (alone or key == next(iter(ys))))
             if axes.lines:
                 _logarithmic(axes)
-            axes.label_outer()
+            if not alone:
+                axes.label_outer()
             panels.append((axes, key, [row for row in rows if row["family"] == family]))
         yield panels
-        beside = grid[len(families) - 1]
-        beside.legend(lines.values(), lines, loc="upper left", bbox_to_anchor=(1.02, 1), borderaxespad=0)
+        axes.figure.legend(lines.values(), lines, loc="center left", bbox_to_anchor=(1, 0.55), borderaxespad=0)
 
 
 def _curves(rows: Sequence[Row]) -> dict[str, tuple[list[Row], dict[str, Any]]]:
@@ -96,11 +102,11 @@ def _curves(rows: Sequence[Row]) -> dict[str, tuple[list[Row], dict[str, Any]]]:
     curves: dict[str, tuple[list[Row], dict[str, Any]]] = {}
     for row in rows:
         first, last = firsts.index(row[varied[0]]), lasts.index(row[varied[-1]])
-        look = {"color": COLORS[first % len(COLORS)], "marker": MARKERS[last % len(MARKERS)], "fillstyle": "none"}
+        look = {"color": COLORS[first % len(COLORS)], "marker": MARKERS[last % len(MARKERS)]}
+        look["linestyle"] = _DASHES[last % len(_DASHES)]
         label = literal(", ".join(names[key].format(**row) for key in varied))
-        curves.setdefault(label, ([], look | {"markersize": 5, "linestyle": ("-", "--", "-.", ":")[last % 4]}))[
-            0
-        ].append(row)
+        members, _ = curves.setdefault(label, ([], look))
+        members.append(row)
     return curves
 
 
@@ -112,9 +118,12 @@ def _logarithmic(axes: Any) -> None:
     axes.grid()
     low, high = axes.get_xlim()
     if high < 30 * low:
-        locator = ticker.LogLocator(subs=(1, 2, 5)) if high > 3 * low else ticker.MaxNLocator(3)
+        decades = [10.0 ** (math.floor(math.log10(low)) + power) for power in range(3)]
+        steps = (1, 2, 5) if high > 6 * low else (1, 2, 3, 5, 7)
+        ticks = [step * decade for decade in decades for step in steps if low <= step * decade <= high]
+        locator = ticker.FixedLocator(ticks) if len(ticks) > 1 else ticker.MaxNLocator(3)
         axes.xaxis.set(major_locator=locator, major_formatter=ticker.FormatStrFormatter("%g"))
-        axes.xaxis.set_minor_formatter(ticker.NullFormatter())
+    axes.xaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def _predictions(axes: Any, rows: Sequence[Row], x: str, power: int) -> None:

@@ -16,7 +16,7 @@ from pvem.stepping.explicit import StrongStability
 from pvem.stepping.spectrum import measure_spectrum
 from pvem.stepping.tableaus import SSP
 from pvem.studies import figures
-from pvem.studies.bench import Bench, rate, sizes
+from pvem.studies.bench import Bench, naming_mesh, rate, sizes
 from pvem.studies.limit import largest_diffusivity, largest_stable_step, without_data
 from pvem.studies.plan import Plan, Series
 from pvem.studies.report import Row
@@ -47,8 +47,10 @@ class Stability:
     def __init__(self, bench: Bench, plan: Plan, contrasts: Sequence[float] = (), solutions: bool = True) -> None:
         self._bench, self._series, self._solutions = bench, bench.check(plan), solutions
         cases = {series.name: series.case(series.meshes[0]) for series in self._series}
-        for scheme in {series.labels(series.meshes[0])["scheme"] for series in self._series} - SSP.keys():
-            raise InputError(f"{scheme} has no limit on its step; choose --scheme from {', '.join(SSP)}")
+        for series in self._series:
+            if (scheme := series.labels(series.meshes[0])["scheme"]) not in SSP:
+                remedy = f"choose --scheme from {', '.join(SSP)}" + ", and --set time.end" * (scheme == "steady")
+                raise InputError(f"{scheme} has no limit on its step to find; {remedy}")
         for name, case in cases.items():
             if case.physics.reaction or any(entry.coefficient.uses("t") for entry in case.physics.boundaries):
                 bench.console.warn(f"{name}: the limit leaves out any reaction, and takes Robin coefficients at t = 0")
@@ -85,7 +87,8 @@ class Stability:
     def _against_contrast(self) -> None:
         bench, rows = self._bench, []
         for series in (series for series in self._series if series.name == self._varied):
-            mesh, before = series.meshes[len(series.meshes) // 2], {}
+            mesh = series.meshes[len(series.meshes) // 2]
+            before: Row = {}
             labels = series.labels(mesh)
             bench.announce("contrast", labels)
             for contrast in self._contrasts:
@@ -100,12 +103,12 @@ class Stability:
         bench.draw("contrast", figures.step_against_contrast, rows)
 
     def _measure(self, case: Case) -> Row:
-        with Resources() as resources:
+        with naming_mesh(case), Resources() as resources:
             system = build_system(without_data(case), self._bench.comm, resources, self._bench.console, Stopwatch())
             system.choose_mass(True)
             spectrum = measure_spectrum(system, iterations=_ITERATIONS)
             if spectrum.estimate <= 0:
-                raise InputError(f"{case.settings.mesh.source} has no free unknowns, so no limit; use a finer mesh")
+                raise InputError("no unknown is free, so the step has no limit; use a finer mesh")
             scheme = StrongStability(case.settings.time.scheme, system, spectrum)
             measured = largest_stable_step(scheme, guess=1 / system.cell_bound)
             diffusivity = largest_diffusivity(system)

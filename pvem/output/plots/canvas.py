@@ -48,7 +48,7 @@ class Canvas:
 
     def color_bar(self, painted: Any, label: str) -> None:
         wide = self.shape < 0.4
-        place = {"location": "bottom", "aspect": 40} if wide else {"aspect": 25, "pad": 0.03}
+        place = {"location": "bottom", "aspect": 40, "pad": 0.03} if wide else {"aspect": 25, "pad": 0.03}
         self.axes.figure.colorbar(painted, ax=self.axes, label=label, **place).outline.set_linewidth(0.4)
 
     def edges(self, **options: Any) -> None:

@@ -39,10 +39,10 @@ def figure(
     path: Path, rows: int = 1, columns: int = 1, size: tuple[float, float] = (3.4, 2.8), dpi: int = DPI, **sharing: Any
 ) -> Iterator[Any]:
     """A flat list of axes to draw on, each of `size` inches. The figure is saved as the block ends."""
-    from matplotlib import cycler, style
+    from matplotlib import rcsetup, style
     from matplotlib.figure import Figure
 
-    with style.context(["default", _STYLE, {"axes.prop_cycle": cycler(color=COLORS)}]):
+    with style.context(["default", _STYLE, {"axes.prop_cycle": rcsetup.cycler(color=COLORS)}]):
         sheet = Figure(figsize=(size[0] * columns, size[1] * rows), dpi=dpi, layout="compressed")
         yield list(sheet.subplots(rows, columns, squeeze=False, **sharing).flat)
         try:
