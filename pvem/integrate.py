@@ -19,7 +19,8 @@ class Journal:
 
     def __init__(self, stepper: Stepper, recorder: Recorder | None, clock: Stopwatch) -> None:
         self._stepper, self._recorder, self._clock = stepper, recorder, clock
-        self._monitor, self._last = Monitor(stepper.system), None
+        self._monitor = Monitor(stepper.system)
+        self._last: Reading | None = None
         self.rows: list[dict[str, float]] = []
 
     def restore(self) -> bool:

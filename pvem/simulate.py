@@ -16,8 +16,7 @@ from pvem.output.recorder import Recorder
 from pvem.output.summary import Stopwatch, summarize
 from pvem.parallel.halo import Resources
 from pvem.parallel.watch import Watch
-from pvem.stepping.choose import make_stepper
-from pvem.stepping.spectrum import measure_spectrum
+from pvem.stepping.choose import make_stepper, spectrum_for
 from pvem.system.assembly import System
 from pvem.system.build import distribute, mesh_share
 from pvem.system.space import Space
@@ -38,6 +37,10 @@ def build_system(case: Case, comm: MPI.Comm, resources: Resources, console: Cons
         space = Space(case, distribute(comm, shares))
     with clock("assemble"):
         system = System(space, resources)
+        try:
+            system.check_data(np.linspace(0, case.settings.time.duration, 1025))
+        except InputError as error:  # the run is good until then, and may be stopped before
+            console.warn(str(error))
     if abs(system.added_capacity) > 0.01 and case.settings.time.scheme not in ("steady", "sdirk", "implicit-euler"):
         console.warn(
             f"method.lumping = 'floor' changes the total capacity by {system.added_capacity:+.1%}; "
@@ -62,9 +65,9 @@ def run(case: Case, comm: MPI.Comm, console: Console, restart: bool = False, ove
 
         system = build_system(case, comm, resources, console, clock)
         with clock("spectrum"):
-            spectrum = None if time.scheme == "steady" else measure_spectrum(system)
+            spectrum = spectrum_for(system)
         with clock("assemble"):
-            signals = Signals(case.physics.driving(), time.end or 1)
+            signals = Signals(case.physics.driving(), time.duration)
             stepper = make_stepper(system, spectrum, signals, console.note, console.warn)
 
         journal = Journal(stepper, recorder, clock)

@@ -5,7 +5,7 @@ from decimal import Decimal
 import numpy as np
 
 from pvem.arrays import Array
-from pvem.case.expression import COMPARISONS, LOGIC, Node, fold
+from pvem.case.expression import COMPARISONS, LOGIC, Node, fold, walk
 from pvem.case.formula import Formula
 
 # Points count as equal within this fraction of their cell's size.
@@ -52,7 +52,7 @@ def holds(condition: Formula, points: Array, sizes: Array, ends: tuple[Array, Ar
 
 def _precision(comparison: Node) -> float:
     """A tenth of the last digit written: in `x < 1e-9` or `x > 0.999999` the bound is the user's own tolerance."""
-    return fold(comparison, lambda node, parts: min(parts, default=_last_digit(node) / 10))
+    return min(map(_last_digit, walk(comparison))) / 10
 
 
 def _last_digit(node: Node) -> float:

@@ -4,11 +4,12 @@ import functools
 import math
 import weakref
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
 Value = TypeVar("Value")
+Functions = dict[str, Callable[..., Any]]
 
 
 def _special(name: str) -> Callable[..., Any]:
@@ -24,13 +25,13 @@ def _indicator(test: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *arguments: test(*arguments).astype(np.float64)
 
 
-UNARY: dict[str, Callable[..., Any]] = {
+UNARY: Functions = {
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt")},
     **{name: getattr(np, name) for name in ("log10", "log2", "abs", "sign", "floor", "ceil")},
     **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{name: _special(name) for name in ("erf", "erfc")},
 }
-BINARY: dict[str, Callable[..., Any]] = {
+BINARY: Functions = {
     "min": np.minimum,
     "max": np.maximum,
     "atan2": np.arctan2,
@@ -38,9 +39,9 @@ BINARY: dict[str, Callable[..., Any]] = {
     "mod": np.mod,
     "pow": np.power,
 }
-COMPARISONS = {"<": np.less, "<=": np.less_equal, "==": np.equal}
-LOGIC = {"and": np.logical_and, "or": np.logical_or, "not": np.logical_not}
-OPERATIONS: dict[str, Callable[..., Any]] = {
+COMPARISONS: Functions = {"<": np.less, "<=": np.less_equal, "==": np.equal}
+LOGIC: Functions = {"and": np.logical_and, "or": np.logical_or, "not": np.logical_not}
+OPERATIONS: Functions = {
     **UNARY,
     **BINARY,
     **{name: _indicator(test) for name, test in (COMPARISONS | LOGIC).items()},
@@ -51,6 +52,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "negative": np.negative,
     "square": np.square,
     "where": np.where,
+    "stack": lambda *parts: np.stack(np.broadcast_arrays(*parts)),  # several results that share their work
 }
 
 
@@ -61,7 +63,7 @@ class Node:
     """
 
     __slots__ = ("__weakref__", "args", "op", "value", "variables")
-    _known: "weakref.WeakValueDictionary[Any, Node]" = weakref.WeakValueDictionary()
+    _known: ClassVar[weakref.WeakValueDictionary[Any, "Node"]] = weakref.WeakValueDictionary()
     op: str
     args: tuple["Node", ...]
     value: Any

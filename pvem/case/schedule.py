@@ -16,8 +16,7 @@ class Stop(NamedTuple):
 
 def stops_after(start: float, settings: Settings, switches: Sequence[float]) -> list[Stop]:
     """`switches` are the times at which data jump."""
-    end, output = settings.time.end, settings.output
-    assert end is not None
+    end, output = settings.time.duration, settings.output
     wanted = [Stop(end, True, True), *(Stop(time, False, False) for time in switches)]
     wanted += [Stop(time, True, True) for time in _multiples(output.every, end)]
     wanted += [Stop(time, False, True) for time in _multiples(output.history_every, end)]

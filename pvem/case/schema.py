@@ -76,6 +76,11 @@ class TimeSection(Section, frozen=True):
     cfl: Positive = 0.9
     tolerance: Annotated[float, Meta(ge=1e-14, lt=1)] = 1e-6
 
+    @property
+    def duration(self) -> float:
+        """The end time, or 0 for a steady problem."""
+        return 0.0 if self.scheme == "steady" else self.end or 0.0
+
 
 class OutputSection(Section, frozen=True):
     directory: str | None = None

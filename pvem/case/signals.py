@@ -24,6 +24,7 @@ class Signals:
         change = np.zeros(_SAMPLES)
         for node in {node for node in signals if node.variables == {"t"}}:
             change = np.maximum(change, _relative_change(Formula(node, "")(t=self._times)))
+        self.busiest = float(self._times[change.argmax() + 1])  # when the data change fastest
         self._variation = np.concatenate([[0], np.cumsum(change)])
 
     @property
@@ -39,7 +40,7 @@ class Signals:
 
 
 def _relative_change(values: Array) -> Array:
-    values = np.where(np.isfinite(values), values, 0)
+    values = np.where(np.isfinite(values), values / 4, 0)  # so that no difference overflows
     return np.abs(np.diff(values)) / (np.ptp(values) or 1)
 
 

@@ -47,7 +47,7 @@ class Polygons:
         """The mean of x x^T over each polygon, (count, 2, 2)."""
         a, b = self.vertices, self.vertices + self.edges
         weight = (a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]) / (24 * self.area[:, None])
-        return sum(np.swapaxes(v * weight[..., None], 1, 2) @ v for v in (a, b, a + b))
+        return np.sum([np.swapaxes(v * weight[..., None], 1, 2) @ v for v in (a, b, a + b)], axis=0)
 
 
 @kernel
@@ -101,7 +101,7 @@ def _clip_ears(vertices: Array, triangles: Array) -> None:
             break
         for corner in range(3):
             for d in range(2):
-                triangles[made, corner, d] = vertices[ring[(tip + corner) % left], d]
+                triangles[made, corner, d] = vertices[ring[(tip - 1 + corner) % left], d]
         made += 1
         for i in range(tip, left - 1):
             ring[i] = ring[i + 1]

@@ -1,4 +1,4 @@
-"""Checkpoints: a line of magic, a line of JSON, the free unknowns in the order of their keys, and a SHA-256 of it all."""
+"""Checkpoints: a line of magic, a line of JSON, the free unknowns in the order of their keys, a SHA-256 of all."""
 
 import hashlib
 import json

@@ -69,7 +69,7 @@ def _bar(start: float, end: float) -> Iterator[Progress]:
     with progress.Progress(
         *columns, console=terminal, auto_refresh=False, transient=True, redirect_stdout=False
     ) as bar:
-        task = bar.add_task(f"t = {start:.4g}", total=1, completed=start / end)
+        task = bar.add_task(f"t = {start:.4g}", total=1)
         yield lambda now, steps: bar.update(
             task, completed=now / end, description=f"t = {now:<9.4g} step {steps:,}", refresh=True
         )

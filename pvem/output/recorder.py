@@ -41,9 +41,9 @@ class Recorder:
         if restart and not self._saved:
             console.note(f"no checkpoint in {directory} yet, so the run starts from the beginning")
         if self._saved:
-            header, end = self._saved[1], case.settings.time.end
+            header, end = self._saved[1], case.settings.time.duration
             self._refuse(list(case_differences(header["case"], self._case)))
-            if header["time"] > (end or 0):
+            if header["time"] > end:
                 raise InputError(
                     f"the checkpoint is at t = {header['time']:g}, past time.end = {end:g}; raise time.end"
                 )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -50,13 +51,15 @@ class Series:
         self._times.append(time)
         self._on_root(self._publish)
 
-    def _on_root(self, work: Callable[[], vtkhdf.Layout]) -> vtkhdf.Layout:
+    def _on_root(self, work: Callable[[], Any]) -> Any:
         return on_root(self._comm, writing(self._path)(work))
 
     def _create(self, counts: vtkhdf.Counts, capacity: int, old: vtkhdf.Layout | None) -> vtkhdf.Layout:
         vtkhdf.create(self._target, counts, capacity)
         layout = vtkhdf.inspect(self._target)
-        for name in vtkhdf.FIELDS if old else ():
+        if old is None:
+            return layout
+        for name in vtkhdf.FIELDS:
             with self._path.open("rb") as source, self._target.open("r+b") as target:
                 source.seek(old.starts[name])
                 target.seek(layout.starts[name])

@@ -33,9 +33,7 @@ class Stopwatch:
         return perf_counter() - self._start
 
 
-def summarize(
-    stepper: Stepper, spectrum: Spectrum | None, reading: Reading, stop: str, clock: Stopwatch
-) -> dict[str, Any]:
+def summarize(stepper: Stepper, spectrum: Spectrum, reading: Reading, stop: str, clock: Stopwatch) -> dict[str, Any]:
     """Collective."""
     system, space, comm = stepper.system, stepper.system.space, stepper.system.comm
     exact, transient = system.physics.exact, stepper.scheme.name != "steady"
@@ -57,7 +55,7 @@ def summarize(
         "time": stepper.time if transient else None,
         "operator_applications": stepper.applications,
         "stopped_by": stop or None,
-        "lambda_max": asdict(spectrum) if spectrum and system.lumped else None,
+        "lambda_max": asdict(spectrum) if system.lumped else None,
         "errors": norms,
         "solution": {"min": reading.min, "max": reading.max, "heat": reading.heat},
         "source_power": reading.source,

@@ -15,10 +15,17 @@ from pvem.system.assembly import System
 Say = Callable[[str], None]
 
 
-def make_stepper(system: System, spectrum: Spectrum | None, signals: Signals, note: Say, warn: Say) -> Stepper:
+def spectrum_for(system: System) -> Spectrum:
+    """Measured if the scheme may be explicit. For any other, the cells' bound is enough to compare costs."""
+    if system.space.case.settings.time.scheme in ("steady", *IMPLICIT):
+        return Spectrum(0.0, system.cell_bound)
+    return measure_spectrum(system)
+
+
+def make_stepper(system: System, spectrum: Spectrum, signals: Signals, note: Say, warn: Say) -> Stepper:
     """Collective."""
     time = system.space.case.settings.time
-    if spectrum is None or time.end is None:
+    if time.scheme == "steady":
         system.choose_mass(lumped=False)
         if not system.nonlinear:
             from pvem.system.pieces import check_anchored
@@ -31,7 +38,9 @@ def make_stepper(system: System, spectrum: Spectrum | None, signals: Signals, no
     if name in SSP:
         return _ssp_stepper(StrongStability(name, system, spectrum), time.cfl, dt, warn)
     scheme = Implicit(name, system) if name in IMPLICIT else Legendre(system, spectrum, time.cfl, estimate=not dt)
-    return EqualSteps(scheme, dt) if dt else ControlledSteps(scheme, time.tolerance, time.end, signals)
+    if dt:
+        return EqualSteps(scheme, dt)
+    return ControlledSteps(scheme, time.tolerance, time.duration, signals, spectrum.upper_bound)
 
 
 def _decide(system: System, spectrum: Spectrum, signals: Signals, note: Say, warn: Say) -> tuple[str, float | None]:
@@ -46,7 +55,7 @@ def _decide(system: System, spectrum: Spectrum, signals: Signals, note: Say, war
             if name != best
         ]
         note(
-            f"auto chose {best}: with lambda_max * end = {spectrum.upper_bound * time.end:.2g}, "
+            f"auto chose {best}: with lambda_max * end = {spectrum.upper_bound * time.duration:.2g}, "
             f"{system.numbering.global_size:,} unknowns and tolerance {time.tolerance:g}, "
             f"the estimated time is {' and '.join(others)}"
         )

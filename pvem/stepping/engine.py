@@ -21,7 +21,7 @@ _PATCH_VALUES = 2**19  # of boundary load prepared at a time
 
 
 class Program(NamedTuple):
-    """Stage s sets `R[target] = sum(weights[s, r] R[r]) + gain * du/dt(time, R[source])`. A target is not its source."""
+    """Stage s sets `R[target] = sum(weights[s, r] R[r]) + gain * du/dt(time, R[source])`, with target != source."""
 
     sources: Array
     targets: Array

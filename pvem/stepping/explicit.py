@@ -4,6 +4,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pvem.arrays import Array
 from pvem.parallel.collective import largest
@@ -107,8 +108,8 @@ class Legendre(Explicit):
         return self._engine.states[2].array[: self.system.numbering.rows]
 
     def tolerance_per_step(self, tolerance: float) -> float:
-        # At second order, the error of a whole run goes as the 2/3 power of this.
-        return max(1e-13, min(tolerance, 1e3 * tolerance**1.5))
+        # At second order a whole run's error goes as the 2/3 power of this. The constant makes it a few tolerances.
+        return float(np.clip(8e3 * tolerance**1.5, 1e-13, max(tolerance, 8e-6)))
 
 
 def legendre_stages(stiffness: float) -> int:
@@ -158,10 +159,11 @@ def _legendre_program(count: int, estimate: bool) -> Program:
     weights[j - 2, home[j - 2]] += nu
     weights = _summing_to_one(weights, home[j - 1])
     weights[:, 3] = (b[j - 1] - 1) * mu * w
-    parts = [
-        Program([0], [3], [1.0], [[0, 0, 0, 0]], [0.0]),
-        Program([3], [1], [0.0], [[1, 0, 0, times[1]]], [0.0]),
-        Program(home[j - 1], home[j], mu * w, weights, times[j - 1]),
-        *[Program([1], [2], [0.4], [[0.8, -0.8, 0, 0.4]], [1.0])] * estimate,
+    parts: list[tuple[ArrayLike, ...]] = [
+        ([0], [3], [1.0], [[0, 0, 0, 0]], [0.0]),
+        ([3], [1], [0.0], [[1, 0, 0, times[1]]], [0.0]),
+        (home[j - 1], home[j], mu * w, weights, times[j - 1]),
     ]
+    if estimate:  # 0.8 (Y_0 - Y_s) + 0.4 dt (L(Y_0) + L(Y_s))
+        parts.append(([1], [2], [0.4], [[0.8, -0.8, 0, 0.4]], [1.0]))
     return Program(*map(np.concatenate, zip(*parts)))

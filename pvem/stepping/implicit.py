@@ -11,7 +11,7 @@ from pvem.parallel.halo import Ghosted, petsc_errors
 from pvem.stepping.scheme import Scheme, stage_times
 from pvem.stepping.tableaus import IMPLICIT
 from pvem.system.assembly import System
-from pvem.system.solvers import REMEDY, LinearSolver, default_options, reason_name
+from pvem.system.solvers import REMEDY, LinearSolver, Role, default_options, reason_name
 from pvem.system.sparse import with_values
 
 _STALE_ITERATIONS = 8  # beyond which an old factorisation no longer pays
@@ -52,7 +52,7 @@ class StageSolver:
         system, start = self._system, perf_counter()
         self._shift, self._stale = shift, True
         if self._linear is None:
-            role = "newton" if system.nonlinear else "definite"
+            role: Role = "newton" if system.nonlinear else "definite"
             self._linear = LinearSolver(system.numbering, system.resources, self._matrix(), role)
         elif not system.nonlinear:
             self._linear.update(self._matrix())
@@ -89,8 +89,8 @@ class StageSolver:
         snes.setFunction(self._evaluate_residual, residual)
         snes.setJacobian(self._evaluate_jacobian, self._linear.matrix)
         snes.setTolerances(rtol=1e-11, atol=1e-300, stol=1e-12, max_it=100 if self.always_refactor else 15)
-        # SNES never rebuilds the preconditioner: `_evaluate_jacobian` decides.
-        with petsc_errors(REMEDY), default_options(snes_lag_preconditioner=-1):
+        # SNES builds the preconditioner once; after that `_evaluate_jacobian` decides.
+        with petsc_errors(REMEDY), default_options(snes_lag_preconditioner=-2):
             snes.setFromOptions()
         return snes
 

@@ -3,7 +3,8 @@
 numba will not vectorise a sparse product by itself. Indices here count elements, and are not checked.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 from llvmlite import ir
 from numba import types
@@ -30,6 +31,11 @@ class _LanesModel(models.PrimitiveModel):
 _LANES = _Lanes()
 
 
+def _operation(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """A definition takes numba's typing context and the argument types; it returns a signature and a code builder."""
+    return cast(Callable[..., Any], intrinsic(definition))
+
+
 def _data(context: Any, builder: Any, signature: Any, args: Any, position: int) -> Any:
     return context.make_array(signature.args[position])(context, builder, args[position]).data
 
@@ -38,7 +44,7 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.bitcast(builder.gep(_data(context, builder, signature, args, 0), [args[1]]), _VECTOR.as_pointer())
 
 
-@intrinsic
+@_operation
 def splat(typing: Any, value: Any) -> Any:
     """One number in every lane."""
 
@@ -49,7 +55,7 @@ def splat(typing: Any, value: Any) -> Any:
     return _LANES(types.float64), build
 
 
-@intrinsic
+@_operation
 def load(typing: Any, array: Any, start: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, signature, args), align=8)
@@ -57,7 +63,7 @@ def load(typing: Any, array: Any, start: Any) -> Any:
     return _LANES(array, types.int64), build
 
 
-@intrinsic
+@_operation
 def store(typing: Any, array: Any, start: Any, lanes: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args), align=8)
@@ -66,7 +72,7 @@ def store(typing: Any, array: Any, start: Any, lanes: Any) -> Any:
     return types.void(array, types.int64, _LANES), build
 
 
-@intrinsic
+@_operation
 def gather(typing: Any, array: Any, pairs: Any, start: Any) -> Any:
     """`array` at eight indices, packed two to a 64-bit word from `pairs[start]` on.
 
@@ -85,12 +91,12 @@ def gather(typing: Any, array: Any, pairs: Any, start: Any) -> Any:
     return _LANES(array, pairs, types.int64), build
 
 
-@intrinsic
+@_operation
 def subtract(typing: Any, first: Any, second: Any) -> Any:
     return _LANES(_LANES, _LANES), lambda context, builder, signature, args: builder.fsub(*args)
 
 
-@intrinsic
+@_operation
 def multiply_add(typing: Any, first: Any, second: Any, addend: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.fadd(builder.fmul(args[0], args[1], flags=_FUSE), args[2], flags=_FUSE)

@@ -89,8 +89,9 @@ class VariableSteps(Stepper):
         """Equal steps to `until`, so that no sliver is left before it."""
         if not longest > max(1e-13 * self.time, 1e-24 * until):
             self.system.raise_callback_errors()
+            reason = self.scheme.failure or "the error stays too large"
             raise RunError(
-                f"the step fell to nothing at t = {self.time:.9g} ({self.scheme.failure or 'the error stays too large'}); "
+                f"the step fell to nothing at t = {self.time:.9g} ({reason}); "
                 "the solution may blow up there: check the reaction and the source, or raise time.tolerance"
             )
         return (until - self.time) / step_count(until - self.time, longest)
@@ -138,12 +139,27 @@ class ControlledSteps(VariableSteps):
     _FIRST_STEPS = 8
     _FADED = 1e-6  # a solution this far below its peak needs no more relative accuracy
 
-    def __init__(self, scheme: Scheme, tolerance: float, end: float, signals: Signals) -> None:
+    def __init__(self, scheme: Scheme, tolerance: float, end: float, signals: Signals, stiffness: float) -> None:
         super().__init__(scheme)
         self._tolerance, self._end, self._signals = scheme.tolerance_per_step(tolerance), end, signals
-        # A solution that starts from zero is measured against what a rejected, longer step showed to be `ahead`.
-        self.memory = {"wish": end / self._FIRST_STEPS, "peak": 0.0, "ahead": 0.0, "ahead_until": 0.0}
         self._rejections = 0
+        # A solution that starts from zero is measured against what a rejected, longer step showed to be `ahead`.
+        # So the first attempt is long, unless there is a solution already and short steps cost nothing extra.
+        (size,) = self._norms(scheme.current.array)
+        first = end / self._FIRST_STEPS
+        if size and not scheme.steps_worth_a_change:
+            first = min(first, 4 / (stiffness or 1e-300))
+        self.memory = {"wish": first, "peak": self._response(stiffness), "ahead": 0.0, "ahead_until": 0.0}
+
+    def _response(self, stiffness: float) -> float:
+        """The least that the data will move the solution. It spares resolving the far tail of a coming pulse."""
+        if not self._signals.swings:
+            return 0.0
+        system, state = self.system, self.scheme.trial
+        with np.errstate(all="ignore"):
+            start, busy = (system.rate(time, system.complete(state, time)) for time in (0.0, self._signals.busiest))
+            (change,) = self._norms((busy - start) / system.lumped_mass)
+        return change / (stiffness + 1e4 / self._end) if math.isfinite(change) else 0.0
 
     def _try_step(self, until: float) -> bool:
         scheme, memory = self.scheme, self.memory
@@ -154,7 +170,7 @@ class ControlledSteps(VariableSteps):
             memory["wish"] = dt / 4
             return False
         scale = max(size, self._FADED * memory["peak"], memory["ahead"] * (self.time < memory["ahead_until"]))
-        excess = max(error / (self._tolerance * scale), 1e-12) if error else 1e-12
+        excess = max(error / (self._tolerance * scale + 1e-150), 1e-12)
         if excess > 1:
             if size >= scale:
                 memory["ahead"], memory["ahead_until"] = size, self.time + dt
@@ -178,11 +194,12 @@ class ControlledSteps(VariableSteps):
 
     def _measure(self) -> tuple[float, float]:
         """The error of the last attempt, and the size of the solution: the step's one reduction."""
+        error, before, after = self._norms(self.scheme.error(), self.scheme.current.array, self.scheme.trial.array)
+        return error, max(after, before)
+
+    def _norms(self, *vectors: Array) -> list[float]:
         rows = self.system.numbering.rows
-        vectors = self.scheme.error(), self.scheme.current.array[:rows], self.scheme.trial.array[:rows]
-        with np.errstate(all="ignore"):
-            error, before, after = np.sqrt(total(self.system.comm, [vector @ vector for vector in vectors]))
-        return float(error), float(max(after, before))
+        return np.sqrt(total(self.system.comm, [vector[:rows] @ vector[:rows] for vector in vectors])).tolist()
 
 
 def _rung(factor: float) -> float:

@@ -46,7 +46,7 @@ class ShuOsher:
         return float(min(root.real for root in roots if abs(root.imag) < 1e-9 and root.real > 1e-9))
 
     def one_rate_a_stage(self) -> list[tuple[dict[int, float], float]]:
-        """Each row as (alpha, beta of the newest stage). An older L(u_j) is recovered from the row that made u_{j+1}."""
+        """Each row as (alpha, beta of the newest stage). An older L(u_j) comes from the row that made u_{j+1}."""
         rows: list[tuple[dict[int, float], float]] = []
         for i, (alpha, beta) in enumerate(self.rows):
             alpha = dict(alpha)

@@ -41,7 +41,6 @@ class System:
         self._own_totals = np.zeros(3)
 
         with together(self.comm):
-            self._check_data()
             self.stiffness = empty_matrix(self.numbering)
             for batch in space.cells.batches():
                 self._add_cells(batch)
@@ -51,7 +50,7 @@ class System:
             self.moving_source = [Term(source.derived(rest), cell_samples(space.cells))] if source.derived(rest) else []
             natural = [(boundary.value, samples) for boundary, samples in space.natural.items() if boundary.value]
             self.edge_data, self.edge_integrals = edge_load(natural, size)
-            self.edge_data.check(self._sample_times[[0, -1]])
+        self.check_data(np.zeros(1))
         self.area, capacity, lumped_capacity = total(self.comm, self._own_totals).tolist()
         self.added_capacity = lumped_capacity / capacity - 1
         robin_bound = (self.robin_rows / self.lumped_mass)[: self.numbering.rows].max(initial=0)
@@ -110,15 +109,22 @@ class System:
             term.add_to(rate, time, state)
         return rate
 
-    @property
-    def _sample_times(self) -> Array:
-        time = self.space.case.settings.time
-        return np.zeros(1) if time.scheme == "steady" or time.end is None else np.linspace(0, time.end, 1025)
-
-    def _check_data(self) -> None:
-        for factor, _ in self.separable:
-            factor.finite(t=self._sample_times)
-        self.space.dirichlet.data.check(self._sample_times[::64])
+    def check_data(self, times: Array) -> None:
+        """Refuse data that are not finite at these times, as far as that is cheap to find out. Collective."""
+        some_times = times[:: 1 + len(times) // 17]
+        with together(self.comm):
+            for factor, _ in self.separable:
+                factor.finite(t=times)
+            self.space.dirichlet.data.check(some_times)
+            self.edge_data.check(some_times)
+            for boundary, samples in self.space.natural.items():
+                for time in some_times:
+                    values = samples.evaluate(boundary.coefficient, time, self.initial, checked=True)
+                    remedy = "heat flows towards the ambient value for a coefficient above 0"
+                    boundary.coefficient.require(values >= 0, "is negative", remedy, {**samples.variables, "t": time})
+            if self.physics.exact is not None and times[-1]:
+                x, y = self.space.subdomain.mesh.points[::97].T
+                self.physics.exact.finite(t=times[-1], x=x, y=y)
 
     def _add_cells(self, batch: Batch) -> None:
         elements, method = batch.elements, self.space.cells.method
@@ -139,23 +145,16 @@ class System:
         x, y = self.space.subdomain.mesh.points.T
         variables = {"x": x, "y": y, **self.space.vertex_labels}
         self.initial[self.numbering.place[: len(x)]] = self.physics.initial.finite(**variables)
-        if self.physics.exact is not None:
-            some = slice(None, None, 1 + len(x) // 10_000)
-            self.physics.exact.finite(t=self._sample_times[-1], x=x[some], y=y[some])
 
     def _add_robin(self) -> list[Term]:
         """Put each Robin coefficient into the stiffness, or return it as a term if it changes in time."""
         moving = []
         for boundary, samples in self.space.natural.items():
             coefficient = boundary.coefficient
-            for time in self._sample_times[:: 64 if coefficient.uses("t") else 2048]:
-                values = samples.evaluate(coefficient, time, self.initial, checked=True)
-                remedy = "heat flows towards the ambient value for a coefficient above 0"
-                coefficient.require(values >= 0, "is negative", remedy, {**samples.variables, "t": time})
-            if len(self._sample_times) > 1 and coefficient.uses("t"):
+            if coefficient.uses("t") and self.space.case.settings.time.duration:
                 moving.append(Term(coefficient.derived(-coefficient.node * variable("u")), [samples]))
             elif coefficient:
-                blocks = samples.blocks(values)
+                blocks = samples.blocks(samples.evaluate(coefficient, 0.0, self.initial, checked=True))
                 add_blocks(self.stiffness, samples.unknowns, blocks)
                 add_entries(self.robin_rows, samples.unknowns, np.abs(blocks).sum(axis=2))
         return moving

@@ -81,7 +81,7 @@ class Batch:
 
 
 def _check_definite(formulas: Sequence[Formula], entries: list[Array], variables: dict[str, Array]) -> None:
-    whole = formulas[0].derived(Node("tensor", tuple(formula.node for formula in formulas)))
+    whole = formulas[0].derived(Node("stack", tuple(formula.node for formula in formulas)))
     if len(entries) == 1 or (formulas[0] is formulas[3]):
         whole.require(entries[0] > 0, "is not positive", "give a value above 0", variables)
         return

@@ -38,13 +38,11 @@ class Monitor:
         """Collective, for a complete state."""
         system, values = self._system, self._space.at_vertices(state)
         lowest, highest = largest(system.comm, [-values.min(initial=np.inf), values.max(initial=-np.inf)])
-        source = sum(
-            factor(t=time) * system.numbering.own_dot(system.unit, vector) for factor, vector in system.separable
-        )
-        source += sum(self._power(term, time, state) for term in system.moving_source + system.reaction)
+        powers = [float(g(t=time)) * system.numbering.own_dot(system.unit, load) for g, load in system.separable]
+        powers += [self._power(term, time, state) for term in system.moving_source + system.reaction]
         flows = self._flows(time, state)
         heat = system.numbering.own_dot(self._heat_weights, state)
-        heat, source, *sums = total(system.comm, [heat, float(source), *flows.values()]).tolist()
+        heat, source, *sums = total(system.comm, [heat, sum(powers), *flows.values()]).tolist()
         probes = self._space.probes(state)
         return Reading(time, float(-lowest), float(highest), heat, source, probes, dict(zip(flows, sums)))
 
@@ -77,7 +75,7 @@ class Monitor:
     @cached_property
     def _velocity(self) -> PointData:
         """Of the Dirichlet values."""
-        step = number(1e-6 * (self._space.case.settings.time.end or 1))
+        step = number(1e-6 * (self._space.case.settings.time.duration or 1))
         parts = self._space.dirichlet.data.parts
         return PointData([(f.derived(derivative(f.node, "t", step) * (not self._steady)), at) for f, at in parts])
 

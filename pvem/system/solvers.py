@@ -105,7 +105,7 @@ def _precondition(pc: PETSc.PC, numbering: Numbering, role: Role) -> None:
         pc.setType("hypre" if has("hypre") else "gamg")
     elif PETSc.Options().hasName("pc_type"):
         return  # the user's factorisation need not be in the package that we would pick
-    elif serial and role == "definite" and has("suitesparse"):
+    elif serial and role == "definite" and (has("cholmod") or has("suitesparse")):
         pc.setType("cholesky")
         pc.setFactorSolverType("cholmod")
     elif has("mumps"):

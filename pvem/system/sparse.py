@@ -30,7 +30,8 @@ def with_values(pattern: csr_matrix, values: Array) -> csr_matrix:
 
 def add_blocks(matrix: csr_matrix, unknowns: Array, blocks: Array) -> None:
     """Add `blocks[c]` at the rows and columns `unknowns[c]`."""
-    _add_blocks(matrix.indptr, matrix.indices, matrix.data, unknowns, np.ascontiguousarray(blocks))
+    slots = np.empty(matrix.shape[1], np.uint32)  # scratch, of which only the touched pages cost anything
+    _add_blocks(matrix.indptr, matrix.indices, matrix.data, unknowns, np.ascontiguousarray(blocks), slots)
 
 
 @kernel
@@ -46,7 +47,7 @@ def to_petsc(numbering: Numbering, matrix: csr_matrix, target: PETSc.Mat | None 
     numbers = np.concatenate([np.arange(first, first + rows, dtype=PETSc.IntType), numbering.ghosts])
     csr = _free_part(matrix.indptr, matrix.indices, matrix.data, rows, numbers)
     if target is None:
-        target = PETSc.Mat().createAIJ([(rows, numbering.global_rows)] * 2, csr=csr, comm=numbering.comm)
+        target = PETSc.Mat().createAIJWithArrays([(rows, numbering.global_rows)] * 2, csr, comm=numbering.comm)
         target.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
     else:
         target.setValuesCSR(*csr)
@@ -72,19 +73,15 @@ def _visit_pairs(
 
 
 @kernel
-def _add_blocks(starts: Array, columns: Array, values: Array, unknowns: Array, blocks: Array) -> None:
+def _add_blocks(starts: Array, columns: Array, values: Array, unknowns: Array, blocks: Array, slots: Array) -> None:
     count, size = unknowns.shape
     for c in range(count):
         for i in range(size):
-            start, stop = starts[unknowns[c, i]], starts[unknowns[c, i] + 1]
+            row = np.uint32(unknowns[c, i])
+            for slot in range(np.uint32(starts[row]), np.uint32(starts[row + np.uint32(1)])):
+                slots[np.uint32(columns[slot])] = slot
             for j in range(size):
-                # A binary search without branches, whose outcome the processor could not predict.
-                slot, span = start, stop - start
-                while span > 1:
-                    half = span >> 1
-                    slot += half * (columns[np.uint32(slot + half)] <= unknowns[c, j])
-                    span -= half
-                values[np.uint32(slot)] += blocks[c, i, j]
+                values[slots[np.uint32(unknowns[c, j])]] += blocks[c, i, j]
 
 
 @kernel
@@ -93,13 +90,16 @@ def _free_part(starts: Array, columns: Array, values: Array, rows: int, numbers:
     new_columns, new_values = np.empty(starts[rows], numbers.dtype), np.empty(starts[rows])
     kept = 0
     for row in range(rows):
-        for slot in range(starts[row], starts[row + 1]):
-            if columns[slot] < len(numbers):
-                number, place = numbers[columns[slot]], kept
-                while place > new_starts[row] and new_columns[place - 1] > number:  # a ghost may number lower
-                    new_columns[place], new_values[place] = new_columns[place - 1], new_values[place - 1]
-                    place -= 1
-                new_columns[place], new_values[place] = number, values[slot]
-                kept += 1
+        first = kept
+        for slot in range(np.uint32(starts[row]), np.uint32(starts[row + 1])):
+            column = np.uint32(columns[slot])
+            if column >= len(numbers):
+                break
+            number, place = numbers[column], kept
+            while column >= rows and place > first and new_columns[place - 1] > number:  # a ghost may number lower
+                new_columns[place], new_values[place] = new_columns[place - 1], new_values[place - 1]
+                place -= 1
+            new_columns[np.uint64(place)], new_values[np.uint64(place)] = number, values[slot]
+            kept += 1
         new_starts[row + 1] = kept
     return new_starts, new_columns[:kept], new_values[:kept]

@@ -1,0 +1,130 @@
+import numpy as np
+import pytest
+from support import DATA, solve
+
+from pvem import InputError, RunError
+from pvem.case.load import builtin_cases, load_case, parse_assignment
+
+CLEAN = (DATA / "case-v1.toml").read_text(encoding="utf-8")
+SQUARE = {"mesh": {"source": "quad:4x4"}, "time": {"end": 0.01}}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.replace("\n", "\r\n").encode(),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        CLEAN.encode("cp1252"),
+        CLEAN.replace("end = 0.5", 'end = "0.5"').replace("order = 2", 'order = " 2"').encode(),
+        CLEAN.replace("[[material]]", "[material]").encode(),
+    ],
+    ids=["bom", "crlf", "utf-16", "utf-16 without a mark", "code page in a comment", "quoted", "single table"],
+)
+def test_a_case_reads_the_same_however_it_was_saved(tmp_path, content):
+    (tmp_path / "case.toml").write_bytes(content)
+    assert load_case(tmp_path / "case.toml").settings == load_case(DATA / "case-v1.toml").settings
+
+
+def test_paths_follow_the_file_unless_overridden(tmp_path):
+    (tmp_path / "a.toml").write_text('mesh.source = "m.off"\ntime.end = 1\noutput.directory = "out"')
+    case = load_case(tmp_path / "a.toml")
+    assert (case.mesh_path, case.directory) == (tmp_path / "m.off", tmp_path / "out")
+    case = load_case(tmp_path / "a.toml", {"mesh.source": "n.off", "output.directory": "here"})
+    assert (str(case.mesh_path), str(case.directory)) == ("n.off", "here")
+
+
+def test_set_reaches_every_kind_of_key():
+    texts = ["method.lumping=floor", "material.1.conductivity=[[2, 0], [0, 3]]", "material[0].capacity=1 + x"]
+    texts += ["parameters.contrast=5", "output.probes=[[0.5, 0.5]]", "boundary.dirichlet=2", "time.end=contrast/2"]
+    settings = load_case("sj10", dict(map(parse_assignment, texts))).settings
+    assert (settings.method.lumping, settings.time.end, settings.output.probes) == ("floor", 2.5, ((0.5, 0.5),))
+    assert (settings.material[0].capacity, settings.material[1].conductivity) == ("1 + x", [[2, 0], [0, 3]])
+    assert settings.boundary[0].dirichlet == 2
+
+
+@pytest.mark.parametrize("name", builtin_cases())
+def test_built_in_cases_load_and_say_what_they_are(name):
+    assert load_case(name).settings.version == 1
+    assert builtin_cases()[name].read_text().startswith("# ")
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ({"time__sheme": "euler"}, "unknown key 'time.sheme'; did you mean 'scheme'"),
+        ({"method__dt": 1}, r"belongs under \[time\]"),
+        ({"material": [{"conductivty": 1}]}, r"material\[0\].conductivty'; did you mean 'conductivity'"),
+        ({"time__scheme": "rk3"}, "did you mean 'ssprk3'"),
+        ({"time__end": -1}, "time.end: expected a number > 0"),
+        ({"time__end": float("nan")}, "time.end"),
+        ({"time__end": "soon"}, "time.end must be a number"),
+        ({"time": {}}, "time.end is missing"),
+        ({"method__order": 5}, "method.order: expected a whole number <= 4"),
+        ({"method__lumping": "flor"}, "did you mean 'floor'"),
+        ({"version": 2}, "upgrade pvem"),
+        ({"parameters": {"x": 1}}, "reserved"),
+        ({"parameters__k": 1}, "no such parameter"),
+        ({"mesh": {}}, "mesh.source is missing"),
+        ({"mesh__scale": 2}, "mesh.scale is for files"),
+        ({"boundary": [{"tag": "lft", "flux": 1}]}, "no edge tag 'lft'; its edge tags are left, right, bottom, top"),
+        ({"boundary": [{"where": "x == 2", "flux": 1}]}, r"boundary\[0\] selects no boundary edge"),
+        ({"boundary": [{"where": "x == 0.5", "flux": 1}]}, "selects no boundary edge"),
+        ({"boundary": [{"flux": 1, "dirichlet": 0}]}, "give one of dirichlet, flux and robin"),
+        ({"boundary": [{"robin": {"ambient": 0}}]}, "add the key 'coefficient'"),
+        ({"boundary": [{"robin": {"coefficient": "x - 0.5"}}]}, "coefficient is negative at x = "),
+        ({"boundary": [{"dirichlet": "1/x"}]}, "dirichlet is not finite at x = 0"),
+        ({"boundary": [{"flux": "sqrt(x - 1)"}]}, "flux is not finite"),
+        ({"material": [{"where": "x < 0.5"}]}, "8 cells have no material"),
+        ({"material": [{}, {"where": "x > 1"}]}, r"material\[1\] selects no cell"),
+        ({"material": [{"tag": "steel"}]}, "no cell tag 'steel'"),
+        ({"material": [{"conductivity": [[1, 2], [2, 1]]}]}, "conductivity is not positive definite"),
+        ({"material": [{"conductivity": [[1, 0.1], [0, 1]]}]}, "not symmetric"),
+        ({"material": [{"conductivity": [1, 2]}]}, "wrong shape"),
+        ({"material": [{"conductivity": "t"}]}, "'t' is not known here"),
+        ({"material": [{"conductivity": np.ones(3)}]}, "has 3 values; give one for each cell, 16"),
+        ({"material": [{"capacity": "x - 0.5"}]}, "capacity is not positive at x = "),
+        ({"equation__source": "log(x - 0.5)"}, "equation.source is not finite at x = "),
+        ({"equation__source": "log(x - 0.5 + t)"}, "equation.source is not finite at t = 0"),
+        ({"equation__source": "x/t"}, "equation.source is not finite at t = 0"),
+        ({"equation__source": True}, "cannot be bool"),
+        ({"equation__initial": "1/y"}, "equation.initial is not finite"),
+        ({"equation__reaction": "1/u"}, "equation.reaction is not finite at u = 0"),
+        ({"equation__exact": lambda t, x, y: x}, "give equation.source"),
+        ({"output__probes": [[0.5, 1.01]]}, r"output.probes\[0\] = \[0.5, 1.01\] is outside"),
+        ({"output__every": 1e-12}, "raise it"),
+        ({"time__scheme": "steady"}, "no unique solution"),
+        ({"time__scheme": "ssprk3", "time__dt": 1.0}, "past the stability limit of ssprk3 on this mesh, 0.03926"),
+        ({"time__scheme": "euler", "time__cfl": 1.5}, "past the stability limit"),
+    ],
+    ids=str,
+)
+def test_bad_input_names_its_file_key_and_remedy(overrides, message):
+    with pytest.raises(InputError, match=message) as refusal:
+        solve(SQUARE, **overrides)
+    assert str(refusal.value).startswith("case: ")
+
+
+@pytest.mark.parametrize(("mesh", "message"), [("quad:90000x90000", "32 bits|GB"), ("voronoi:900000000", "at least")])
+def test_a_problem_that_cannot_fit_is_refused_at_once(mesh, message):
+    with pytest.raises(InputError, match=message):
+        solve(mesh__source=mesh)
+
+
+def test_unreadable_cases(tmp_path):
+    (tmp_path / "broken.toml").write_text("[time]\nend = 1,5\n")
+    for name, message in [
+        (tmp_path / "broken.toml", "not valid TOML.*line 2"),
+        (tmp_path / "absent.toml", "does not exist"),
+        (tmp_path, "is a folder"),
+        ("manufacture", "did you mean 'manufactured'"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            load_case(name)
+
+
+def test_data_that_will_fail_later_are_announced_first(capfd):
+    with pytest.raises(RunError, match="stopped being finite"):
+        solve(SQUARE, equation__source="sqrt(0.005 - t)", time__scheme="ssprk3")
+    assert "equation.source is not finite at t = 0.005" in capfd.readouterr().err

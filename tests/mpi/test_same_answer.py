@@ -1,0 +1,132 @@
+"""Each rank solves the case alone, and then all solve it together."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from support import assembled, figures, octagons, solve
+
+import pvem
+
+pytestmark = pytest.mark.mpi
+WORLD = MPI.COMM_WORLD
+
+EVERYTHING = {
+    "mesh": {"source": "voronoi:60", "interfaces": ["x = 0.5"]},
+    "material": [
+        {"conductivity": [["2 + x", "0.3*y"], ["0.3*y", 1]], "capacity": "1 + y"},
+        {"where": "x > 0.5", "conductivity": 0.5, "capacity": 2},
+    ],
+    "boundary": [
+        {"tag": "left", "dirichlet": "sin(30*t + y)"},
+        {"where": "y == 0 and x < 0.5", "dirichlet": "t"},
+        {"tag": "right", "robin": {"coefficient": "2 + y", "ambient": "1 + t"}},
+        {"tag": "top", "flux": "x*cos(t)"},
+    ],
+    "equation": {"source": "exp(t)*x + 1", "initial": "sin(y)"},
+    "time": {"end": 0.004},
+    "output": {"every": 0.002, "probes": [[0.5, 0.5], [0, 0], [1, 0.3], [0.31, 0.77]]},
+}
+LIVE = {
+    "equation__source": "exp(-(x - 50*t)^2 - y^2)",
+    "equation__reaction": "5*u*(1 - u)",
+    "boundary__2__robin__coefficient": "2 + 100*t",
+}
+TWO_PIECES = {
+    "points": [[0, 0], [1, 0], [1, 1], [0, 1], [0.5, 0.5], [3, 0], [4, 0], [4, 1], [3, 1], [3.5, 0.5]],
+    "cells": [[base + i, base + (i + 1) % 4, base + 4] for base in (0, 5) for i in range(4)],
+}
+
+
+def assert_same(case, tolerance=1e-10, **overrides):
+    alone, shared = solve(case, MPI.COMM_SELF, **overrides), solve(case, WORLD, **overrides)
+    expected, found = figures(alone.summary), figures(shared.summary)
+    if alone.summary["lambda_max"] is None:  # Newton's method may stop an iteration apart
+        del expected["operator_applications"], found["operator_applications"]
+    assert found == pytest.approx(expected, rel=tolerance, abs=tolerance / 10)
+    assert np.array_equal(np.concatenate(WORLD.allgather(shared.points)), alone.points)
+    assert np.concatenate(WORLD.allgather(shared.values)) == pytest.approx(alone.values, abs=tolerance)
+    for name, column in alone.history.items():
+        assert shared.history[name] == pytest.approx(column, rel=tolerance, abs=tolerance)
+
+
+@pytest.mark.parametrize(
+    "scheme", ["euler", "ssprk3", "ssprk54", "ssprk104", "rkl2", "implicit-euler", "sdirk", "steady"]
+)
+def test_every_scheme(scheme):
+    assert_same(EVERYTHING, time__scheme=scheme, time__tolerance=1e-4)
+
+
+@pytest.mark.parametrize("scheme", ["ssprk3", "rkl2", "sdirk", "steady"])
+def test_terms_that_are_integrated_at_each_stage(scheme):
+    assert_same(EVERYTHING, 1e-9, time__scheme=scheme, time__tolerance=1e-3, **LIVE)
+
+
+@pytest.mark.parametrize(("order", "scheme", "extra"), [(2, "ssprk104", LIVE), (3, "rkl2", {}), (4, "steady", {})])
+def test_higher_orders(order, scheme, extra):
+    assert_same(EVERYTHING, 1e-9, method__order=order, time__scheme=scheme, time__tolerance=1e-3, **extra)
+
+
+@pytest.mark.parametrize("mesh", ["quad:1x1", "quad:2x1", "quad:2x2", "voronoi:3", "q8:1x3"])
+@pytest.mark.parametrize("scheme", ["ssprk3", "implicit-euler"])
+def test_more_ranks_than_cells(mesh, scheme):
+    assert_same("manufactured", mesh__source=mesh, time__scheme=scheme, time__end=0.1)
+
+
+def test_sweeps_of_many_stages_on_a_mesh_deeper_than_they_reach():
+    assert_same("manufactured", mesh__source="quad:250x160", time__end=4e-4, equation__initial="sin(40*x*y)")
+
+
+def test_a_mesh_from_arrays_with_a_conductivity_for_each_cell():
+    mesh = octagons(5)
+    initial = np.cos(7 * mesh["points"][:, 0])
+    material = {"conductivity": 1 + np.arange(25.0)}
+    assert_same(
+        "manufactured", mesh=mesh, material=[material], equation={"initial": initial}, boundary=[], time__end=0.01
+    )
+
+
+def test_a_piece_without_an_anchor_is_found_across_ranks():
+    case = {"mesh": TWO_PIECES, "time": {"scheme": "steady"}, "boundary": [{"where": "x == 0", "dirichlet": 1}]}
+    with pytest.raises(pvem.InputError, match=r"no unique solution.*at \([34]"):
+        solve(case, WORLD)
+    case["boundary"].append({"where": "x == 4", "robin": {"coefficient": 1, "ambient": 5}})
+    assert solve(case, WORLD).summary["solution"] == pytest.approx({"min": 1, "max": 5, "heat": 6})
+
+
+def test_two_solves_side_by_side():
+    half = WORLD.Split(WORLD.rank % 2)
+    end = 0.01 * (1 + WORLD.rank % 2)
+    found = solve("sj10", half, time__end=end).summary
+    assert found["ranks"] == half.size
+    assert found["solution"] == pytest.approx(solve("sj10", MPI.COMM_SELF, time__end=end).summary["solution"])
+    half.Free()
+
+
+@pytest.mark.parametrize("scheme", ["ssprk3", "rkl2", "sdirk"])
+def test_a_callable_that_fails_on_one_rank_raises_on_all(scheme):
+    def source(t, x, y):
+        if WORLD.rank == WORLD.size - 1 and t.max() > 0.002:
+            raise KeyError("no data")
+        return x
+
+    with pytest.raises(pvem.InputError, match="equation.source raised KeyError"):
+        solve(EVERYTHING, WORLD, equation__source=source, time__scheme=scheme, time__tolerance=1e-2)
+
+
+@pytest.mark.parametrize(("mesh", "order"), [("voronoi:3000", 1), ("distorted:13x9", 3)])
+def test_the_stage_kernel_agrees_with_petsc(resources, mesh, order):
+    from pvem.stepping.engine import Engine, Program
+    from pvem.system.sparse import to_petsc
+
+    system = assembled(resources, "raj", WORLD, mesh__source=mesh, method__order=order, equation__source=0)
+    rows, engine, count = system.numbering.rows, Engine(system), 37
+    matrix = resources.keep(to_petsc(system.numbering, system.stiffness))
+    state, product = map(resources.keep, matrix.createVecs())
+    state.array[:] = engine.states[0].array[:rows] = np.random.default_rng(WORLD.rank).normal(size=rows)
+    dt = 1 / system.cell_bound
+    for _ in range(count):
+        matrix.mult(state, product)
+        state.array[:] -= dt * product.array / system.lumped_mass[:rows]
+    sources = np.arange(count) % 2
+    engine.run(Program(sources, 1 - sources, np.full(count, dt), np.eye(4)[sources], np.zeros(count)))
+    assert engine.states[1].array[:rows] == pytest.approx(state.array, abs=1e-12)

@@ -1,0 +1,227 @@
+"""The output folder, read with VTK's own reader, and runs that stop and go on."""
+
+import csv
+import json
+import os
+import resource
+import shutil
+import signal
+import subprocess
+import time
+
+import numpy as np
+import pytest
+from support import DATA, command, run, solve
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
+from vtkmodules.vtkIOHDF import vtkHDFReader
+
+from pvem import InputError
+
+SHORT = {"mesh__source": "voronoi:40", "time__end": 0.3, "output__every": 0.1, "output__probes": [[0.5, 0.5]]}
+LONG = ["--mesh", "voronoi:3000", "--set", "output.every=0.02", "--set", "output.checkpoint_seconds=0"]
+
+
+def states(folder):
+    """{time: arrays} as ParaView would see them."""
+    reader = vtkHDFReader()
+    reader.SetFileName(str(folder / "solution.vtkhdf"))
+    reader.UpdateInformation()
+    found = {}
+    times = reader.GetOutputInformation(0).Get(vtkStreamingDemandDrivenPipeline.TIME_STEPS())
+    for step, when in enumerate(times or [0]):  # VTK gives a lone state no time
+        reader.UpdateTimeStep(when)
+        grid = reader.GetOutput()
+        arrays = {name: grid.GetCellData().GetArray(name) for name in ("flux", "material", "rank")}
+        arrays |= {"u": grid.GetPointData().GetArray("u"), "points": grid.GetPoints().GetData()}
+        arrays |= {"offsets": grid.GetCells().GetOffsetsArray(), "corners": grid.GetCells().GetConnectivityArray()}
+        found[when] = {name: vtk_to_numpy(array).copy() for name, array in arrays.items()}
+        assert len(found) == step + 1 and grid.GetCellType(0) == 7
+    return found
+
+
+def history(folder):
+    with (folder / "history.csv").open() as file:
+        return [{name: float(value) for name, value in row.items()} for row in csv.DictReader(file)]
+
+
+def assert_same_results(folder, reference, tolerance=1e-11):
+    found, expected = states(folder), states(reference)
+    assert list(found) == list(expected)
+    for when, arrays in expected.items():
+        assert found[when]["u"] == pytest.approx(arrays["u"], abs=tolerance)
+        assert np.array_equal(found[when]["corners"], arrays["corners"])
+    assert history(folder) == [pytest.approx(row, rel=100 * tolerance, abs=tolerance) for row in history(reference)]
+
+
+def launch(*arguments, ranks=1):
+    line = command("-m", "pvem.run", *arguments, ranks=ranks)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
+    return subprocess.Popen(line, env=dict(os.environ), text=True, **pipes)
+
+
+def wait_for(condition, job):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert job.poll() is None and time.monotonic() < deadline, kill(job) or job.communicate()
+        time.sleep(0.002)
+
+
+def kill(job):
+    def family(pid):
+        children = subprocess.run(["pgrep", "-P", str(pid)], capture_output=True, text=True).stdout.split()
+        return [pid, *(member for child in children for member in family(int(child)))]
+
+    subprocess.run(["kill", "-9", *map(str, reversed(family(job.pid)))], capture_output=True)
+    job.wait(30)
+
+
+@pytest.mark.parametrize(("ranks", "order"), [(1, 1), (3, 2)])
+def test_vtk_reads_the_right_values_at_the_right_places(tmp_path, ranks, order):
+    exact = "equation.exact=(1 + t) * (1 + 2*y)"
+    settings = [exact, "output.every=0.1", "boundary.0.dirichlet=exact", "equation.source=1 + 2*y"]
+    arguments = ["sj10", "--order", order, "--scheme", "sdirk", "--end", 0.25, "--output", tmp_path]
+    assert run(*arguments, *(f"--set={text}" for text in settings), ranks=ranks).returncode == 0
+    found = states(tmp_path)
+    assert list(found) == [0, 0.1, 0.2, 0.25] == [row["time"] for row in history(tmp_path)]
+    for when, arrays in found.items():
+        assert arrays["u"] == pytest.approx((1 + when) * (1 + 2 * arrays["points"][:, 1]), abs=1e-10)
+        polygons = np.split(arrays["points"][arrays["corners"]], arrays["offsets"][1:-1])
+        areas = [np.cross(polygon, np.roll(polygon, -1, 0))[:, 2].sum() / 2 for polygon in polygons]
+        assert min(areas) > 0 and sum(areas) == pytest.approx(1)
+        right = np.array([polygon[:, 0].mean() > 0.5 for polygon in polygons])
+        assert np.array_equal(arrays["material"], right)
+        assert arrays["flux"] == pytest.approx(np.outer(1 + 9 * right, [0, -2 * (1 + when), 0]), abs=1e-8)
+        assert set(arrays["rank"]) == set(range(ranks))
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["case"]["method"]["order"] == order and {"pvem", "petsc", "numpy"} <= summary["versions"].keys()
+
+
+@pytest.mark.parametrize(("scheme", "order"), [("ssprk3", 1), ("ssprk104", 3), ("implicit-euler", 2)])
+def test_a_run_can_be_extended(tmp_path, scheme, order):
+    case = SHORT | {"time__scheme": scheme, "method__order": order, "time__dt": 0.01 if "euler" in scheme else None}
+    whole = solve(**case | {"time__end": 0.6}, output__directory=tmp_path / "whole")
+    solve(**case, output__directory=tmp_path / "parts")
+    for _ in range(2):  # the second time there is nothing left to do
+        parts = solve(**case | {"time__end": 0.6}, output__directory=tmp_path / "parts", restart=True)
+        assert_same_results(tmp_path / "parts", tmp_path / "whole")
+        assert parts.summary["steps"] == whole.summary["steps"]
+        assert np.array_equal(parts.history["time"], whole.history["time"])
+
+
+@pytest.mark.parametrize("scheme", ["ssprk3", "rkl2", "sdirk"])
+@pytest.mark.parametrize("reaction", [None, "-u^3"])
+def test_stopping_after_every_step_changes_nothing(tmp_path, scheme, reaction):
+    case = SHORT | {"mesh__source": "voronoi:6", "time__scheme": scheme, "time__tolerance": 1e-4}
+    case |= {"equation__reaction": reaction}
+    whole, stops = solve(**case, output__directory=tmp_path / "whole"), 0
+    while solve(**case, output__directory=tmp_path / "parts", output__wall_seconds=1e-9, restart=True).summary[
+        "stopped_by"
+    ]:
+        stops += 1
+    assert stops == whole.summary["steps"] - 1
+    assert_same_results(tmp_path / "parts", tmp_path / "whole")
+
+
+def test_twenty_kills_on_changing_ranks(tmp_path):
+    random, folder, arguments = np.random.default_rng(5), tmp_path / "killed", [*LONG, "--end", 1.5]
+    assert run(*arguments, "--output", tmp_path / "whole").returncode == 0
+    table = folder / "history.csv"
+    for kills in range(20):
+        job = launch(*arguments, "--output", folder, "--restart", ranks=1 + kills % 3)
+        rows = 2 + 3 * kills
+        wait_for(lambda rows=rows: table.exists() and table.read_text().count("\n") > rows, job)
+        time.sleep(random.uniform(0, 0.03))
+        kill(job)
+        job.communicate()
+        assert len(states(folder)) >= rows - 3
+    assert run(*arguments, "--output", folder, "--restart", ranks=2).returncode == 0
+    assert_same_results(folder, tmp_path / "whole")
+
+
+@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 1), (signal.SIGUSR1, 3), (signal.SIGTERM, 2)])
+def test_a_signal_gives_a_checkpoint_and_status_75(tmp_path, number, ranks):
+    job = launch(*LONG, "--end", 1000, "--set", "output.every=100", "--output", tmp_path, "--json", ranks=ranks)
+    try:
+        wait_for((tmp_path / "checkpoint.pvem").exists, job)
+        if ranks == 1:
+            second = run("--output", tmp_path, "--overwrite")
+            assert second.returncode == 2 and "another job is writing" in second.stderr
+        job.send_signal(number)
+        summary = json.loads(job.communicate(timeout=60)[0])
+    finally:
+        kill(job)
+    assert job.returncode == 75 and summary["stopped_by"].startswith("SIG") and 0 < summary["time"] < 1000
+    header = json.loads((tmp_path / "checkpoint.pvem").read_bytes().split(b"\n")[1])
+    assert header["time"] == summary["time"]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"mesh__source": "voronoi:41"}, "the mesh had 40 cells and now has 41"),
+        ({"mesh__box": [0, 1, 0, 1.000001]}, "the mesh has other coordinates"),
+        ({"mesh__seed": 4}, "the mesh has other cells"),
+        ({"material": [{"conductivity": 2}]}, r"material\[0\].conductivity was not set and is now 2"),
+        ({"method__order": 2}, "method.order was 1 and is now 2"),
+        ({"time__end": 0.1}, "past time.end"),
+    ],
+)
+def test_another_problem_cannot_restart_and_loses_nothing(tmp_path, change, message):
+    solve(**SHORT, output__directory=tmp_path)
+    before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(InputError, match=message):
+        solve(**SHORT | change, output__directory=tmp_path, restart=True)
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[:-50] + bytes([b[-50] ^ 1]) + b[-49:], lambda b: b[:100], lambda b: b""]
+)
+def test_a_damaged_checkpoint_falls_back_to_the_previous(tmp_path, capfd, damage):
+    for name in ("whole", "hurt"):
+        solve(**SHORT, output__directory=tmp_path / name, output__checkpoint_seconds=0)
+    path = tmp_path / "hurt" / "checkpoint.pvem"
+    path.write_bytes(damage(path.read_bytes()))
+    solve(**SHORT, output__directory=path.parent, restart=True)
+    assert "is damaged; going back to the previous checkpoint" in capfd.readouterr().err
+    assert_same_results(tmp_path / "hurt", tmp_path / "whole")
+    for each in path.parent.glob("checkpoint*.pvem"):
+        each.write_bytes(damage(each.read_bytes()))
+    with pytest.raises(InputError, match="every checkpoint"):
+        solve(**SHORT, output__directory=path.parent, restart=True)
+
+
+def test_results_are_replaced_only_on_request_and_only_by_a_valid_case(tmp_path):
+    solve(**SHORT, output__directory=tmp_path)
+    with pytest.raises(InputError, match="already holds results"):
+        solve(**SHORT, output__directory=tmp_path)
+    with pytest.raises(InputError, match="stability limit"):
+        solve(**SHORT, output__directory=tmp_path, time__dt=0.1, overwrite=True)
+    assert len(states(tmp_path)) == 4
+    solve("patch", output__directory=tmp_path, overwrite=True)
+    assert list(states(tmp_path)) == [0] and len(history(tmp_path)) == 1
+
+
+def test_an_unwritable_folder_is_found_before_the_mesh(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(InputError, match="cannot write to the output folder"):
+        solve(mesh__source="absent.msh", output__directory=tmp_path / "file" / "out")
+
+
+def test_running_out_of_room_leaves_the_last_checkpoint_good(tmp_path):
+    arguments = [*LONG, "--end", 0.2, "--output", tmp_path / "cut"]
+    assert run(*arguments, "--wall-seconds", 1e-9).returncode == 75
+    room = (tmp_path / "cut" / "solution.vtkhdf").stat().st_size - 50_000
+
+    full = run(*arguments, "--restart", preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)))
+    assert full.returncode == 1 and "cannot write" in full.stderr and "Traceback" not in full.stderr
+    assert run(*arguments, "--restart").returncode == run(*arguments, "--output", tmp_path / "whole").returncode == 0
+    assert_same_results(tmp_path / "cut", tmp_path / "whole")
+
+
+def test_results_of_format_version_1_go_on(tmp_path):
+    shutil.copytree(DATA / "results-v1", tmp_path / "old")
+    solve(DATA / "case-v1.toml", time__end=1, output__directory=tmp_path / "old", restart=True)
+    solve(DATA / "case-v1.toml", time__end=1, output__directory=tmp_path / "new")
+    assert_same_results(tmp_path / "old", tmp_path / "new", 1e-9)

@@ -1,0 +1,99 @@
+"""Helpers that many tests share."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import pvem
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+MPIEXEC = str(Path(sys.executable).with_name("mpiexec"))
+TIME_LIMIT = 240
+
+FAST = "exp(20*t) * sin(pi*x) * sin(pi*y)"  # grows quickly enough to show errors of the mass
+
+
+def solve(case="manufactured", comm=None, restart=False, overwrite=False, **overrides):
+    """Overrides are written `time__end=2`."""
+    dotted = {key.replace("__", "."): value for key, value in overrides.items()}
+    return pvem.solve(case, comm, overrides=dotted, restart=restart, overwrite=overwrite)
+
+
+def command(*arguments, ranks=1):
+    launcher = [MPIEXEC, "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, sys.executable, *map(str, arguments)]
+
+
+def python(*arguments, ranks=1, limit=TIME_LIMIT, **options):
+    # An explicit environment leaves out what MPI has put into this process behind Python's back.
+    options = {"env": dict(os.environ), "stdin": subprocess.DEVNULL, **options}
+    line = ["timeout", "-k", "5", str(limit), *command(*arguments, ranks=ranks)]
+    return subprocess.run(line, capture_output=True, text=True, **options)
+
+
+def run(*arguments, **options):
+    return python("-m", "pvem.run", *arguments, **options)
+
+
+def summary_of(*arguments, **options):
+    done = run("--json", *arguments, **options)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def figures(summary):
+    """The numbers of a summary that no partition may change, flattened."""
+    varying = {"ranks", "partition", "peak_memory_mb", "seconds", "case", "versions", "format_version"}
+
+    def flatten(key, value):
+        if isinstance(value, dict | list):
+            for name, item in value.items() if isinstance(value, dict) else enumerate(value):
+                yield from flatten(f"{key}.{name}", item)
+        elif isinstance(value, int | float):
+            yield key, value
+        else:
+            yield f"{key} = {value}", 0
+
+    return {k: v for key, value in summary.items() if key not in varying for k, v in flatten(key, value)}
+
+
+def rates(summaries, norm):
+    errors = np.array([summary["errors"][norm] for summary in summaries])
+    sizes = np.array([summary["cells"] for summary in summaries]) ** -0.5
+    return np.diff(np.log(errors)) / np.diff(np.log(sizes))
+
+
+def octagons(count, dent=0.25):
+    """The unit square in non-convex octagons: squares whose inner mid-side vertices are pushed aside."""
+    index = np.arange(2 * count + 1)
+    i, j = np.meshgrid(index, index, indexing="ij")
+    x = i + 2 * dent * ((i % 2 == 0) & (j % 2 == 1) & (i > 0) & (i < 2 * count))
+    y = j + 2 * dent * ((j % 2 == 0) & (i % 2 == 1) & (j > 0) & (j < 2 * count))
+    ring = [(0, 0), (1, 0), (2, 0), (2, 1), (2, 2), (1, 2), (0, 2), (0, 1)]
+    used = (i % 2 == 0) | (j % 2 == 0)
+    number = np.cumsum(used).reshape(used.shape) - 1
+    cells = [[number[2 * a + p, 2 * b + q] for p, q in ring] for a in range(count) for b in range(count)]
+    return {"points": np.column_stack([x[used], y[used]]) / (2 * count), "cells": np.array(cells)}
+
+
+def as_arrays(mesh):
+    return {"points": mesh.points, "cells": np.split(mesh.connectivity, mesh.offsets[1:-1])}
+
+
+def assembled(resources, case="manufactured", comm=None, **overrides):
+    """The system of a case, for tests that look inside."""
+    from pvem.case.load import load_case
+    from pvem.output.console import Console
+    from pvem.output.summary import Stopwatch
+    from pvem.parallel.startup import start
+    from pvem.simulate import build_system
+
+    loaded = load_case(case, {key.replace("__", "."): value for key, value in overrides.items()})
+    system = build_system(loaded, comm or start(), resources, Console(0, False), Stopwatch())
+    system.choose_mass(lumped=True)
+    return system
