@@ -33,8 +33,11 @@ def read(path):
 def study(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
 
-    def study(line, status=0):
-        assert main(["study", *line.split()]) == status
+    def study(line, status=0, figures=False):
+        with monkeypatch.context() as patch:
+            if not figures:  # they take longer than these runs
+                patch.setattr("pvem.studies.bench.Bench.draw", lambda *arguments: None)
+            assert main(["study", *line.split()]) == status
         return capsys.readouterr().err if status else read(f"out/{line.split()[0]}.csv")
 
     return study
@@ -43,7 +46,9 @@ def study(tmp_path, monkeypatch, capsys):
 @pytest.fixture(scope="module")
 def paper(tmp_path_factory):
     folder = tmp_path_factory.mktemp("paper")
-    assert main(["study", "paper", "--output", str(folder)]) == 0
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("pvem.studies.efficiency._REPEATS", 1)  # no test reads the times
+        assert main(["study", "paper", "--output", str(folder)]) == 0
     return folder
 
 
@@ -102,7 +107,7 @@ def test_costs_add_up_and_implicit_euler_takes_the_papers_steps(paper):
 
 
 def test_a_shortened_run_keeps_the_step_of_the_whole_one(study):
-    explicit, implicit = study("efficiency --mesh quad:9x9 --end 0.1 --figures pdf")
+    explicit, implicit = study("efficiency --mesh quad:9x9 --end 0.1 --figures pdf", figures=True)
     assert (implicit["steps"], implicit["dt"], explicit["end"]) == (2, 0.05, 0.1)
     assert Path("out/efficiency.pdf").read_bytes().startswith(b"%PDF")
 
@@ -116,7 +121,7 @@ def test_each_order_converges_at_its_rate(study):
 
 
 def test_without_an_exact_solution_the_heat_and_the_probes_are_followed(study):
-    rows = study("convergence nafems-t4 --mesh quad:12x20 quad:24x40 quad:48x80")
+    rows = study("convergence nafems-t4 --mesh quad:12x20 quad:24x40 quad:48x80", figures=True)
     assert rows[-1]["probe_0"] == pytest.approx(18.2538, abs=0.02)
     assert [row["probe_0_change"] for row in rows[1:]] == [abs(b["probe_0"] - a["probe_0"]) for a, b in pairwise(rows)]
     assert (rows[-1]["heat_rate"], rows[-1]["probe_0_rate"]) == pytest.approx((2, 2), abs=0.1)
