@@ -5,6 +5,7 @@ The names in `__all__` are the public interface. Every module of the package is 
 
 from pvem.api import Result, solve
 from pvem.errors import InputError, PvemError, RunError
+from pvem.output.reader import SavedResult, read_result
 
-__all__ = ["InputError", "PvemError", "Result", "RunError", "solve"]
+__all__ = ["InputError", "PvemError", "Result", "RunError", "SavedResult", "read_result", "solve"]
 __version__ = "0.1.0"

@@ -49,14 +49,22 @@ def build_system(case: Case, comm: MPI.Comm, resources: Resources, console: Cons
     return system
 
 
-def run(case: Case, comm: MPI.Comm, console: Console, restart: bool = False, overwrite: bool = False) -> Outcome:
+def run(
+    case: Case,
+    comm: MPI.Comm,
+    console: Console,
+    restart: bool = False,
+    overwrite: bool = False,
+    watch: Watch | None = None,
+    clock: Stopwatch | None = None,
+) -> Outcome:
     """Solve a case. Collective, and so is every PvemError that it raises."""
-    time, output, clock = case.settings.time, case.settings.output, Stopwatch()
+    time, output, clock = case.settings.time, case.settings.output, clock or Stopwatch()
     if case.directory is None and (restart or output.wall_seconds):
         raise InputError(
             f"{'--restart' if restart else 'a wall-time limit'} needs checkpoints; name a folder with --output"
         )
-    watch = Watch(comm, output.checkpoint_seconds, output.wall_seconds)
+    watch = watch or Watch(comm, output.checkpoint_seconds, output.wall_seconds)
     with ExitStack() as stack:
         resources, recorder = stack.enter_context(Resources()), None
         if case.directory:

@@ -21,12 +21,23 @@ def _special(name: str) -> Callable[..., Any]:
     return evaluate
 
 
+def _exp(argument: Any, out: Any = None) -> Any:
+    if np.ndim(argument) == 0:
+        return np.exp(argument)
+    from pvem.case.exponential import exponentiate
+
+    values = out if out is argument and out.flags.c_contiguous else np.array(argument, np.float64, order="C")
+    exponentiate(values.reshape(-1))
+    return values
+
+
 def _indicator(test: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *arguments: test(*arguments).astype(np.float64)
 
 
 UNARY: Functions = {
-    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt")},
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "log", "sqrt")},
+    "exp": _exp,
     **{name: getattr(np, name) for name in ("log10", "log2", "abs", "sign", "floor", "ceil")},
     **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{name: _special(name) for name in ("erf", "erfc")},
@@ -121,6 +132,8 @@ def apply(op: str, *operands: Node | float) -> Node:
             return args[1]
         case ("*" | "/", 0, _) | ("*", _, 0):
             return ZERO
+        case "*" | "/", None, float() as factor if args[0].op == "negative":
+            return apply(op, args[0].args[0], -factor)
         case "-", 0, _:
             return -args[1]
         case "pow", _, 0:

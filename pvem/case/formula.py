@@ -4,13 +4,32 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pvem.arrays import Array
 from pvem.case.expression import OPERATIONS, ZERO, Node, walk
 from pvem.errors import InputError
+
+
+class _Step(NamedTuple):
+    """Releasing or overwriting the results that no later step needs keeps the work in cache."""
+
+    node: Node
+    operation: Callable[..., Any] | None
+    operands: list[int]
+    spent: list[int]
+    spare: int | None
+
+
+def _is_elementwise(node: Node) -> bool:
+    """Whether the operation returns an array of its own, and can write into another."""
+    return node.op == "exp" or isinstance(OPERATIONS.get(node.op), np.ufunc)
+
+
+def _has_room(spare: Any, arguments: list[Any]) -> bool:
+    return spare.size > 1000 and spare.dtype == np.float64 and np.broadcast(*arguments).shape == spare.shape
 
 
 @dataclass(frozen=True)
@@ -32,30 +51,31 @@ class Formula:
         """Evaluate with broadcasting: the result has only the axes of the variables that the formula uses."""
         registers: list[Any] = [None] * len(self._program)
         with np.errstate(all="ignore"):
-            for index, (node, operation, operands, spent) in enumerate(self._program):
-                if operation is not None:
-                    registers[index] = operation(*[registers[operand] for operand in operands])
-                else:
+            for index, (node, operation, operands, spent, spare) in enumerate(self._program):
+                if operation is None:
                     registers[index] = variables[node.value] if node.op == "variable" else node.value
+                    continue
+                arguments = [registers[operand] for operand in operands]
+                if spare is not None and _has_room(registers[spare], arguments):
+                    registers[index] = operation(*arguments, out=registers[spare])
+                else:
+                    registers[index] = operation(*arguments)
                 for operand in spent:
                     registers[operand] = None
         return np.asarray(registers[-1], np.float64)
 
     @cached_property
-    def _program(self) -> list[tuple[Node, Callable[..., Any] | None, list[int], set[int]]]:
-        """Each step names the results that it is the last to use; releasing them keeps the work in cache."""
+    def _program(self) -> list[_Step]:
         nodes = walk(self.node)
         index = {node: position for position, node in enumerate(nodes)}
         last_use = {arg: node for node in nodes for arg in node.args}
-        return [
-            (
-                node,
-                node.value if node.op == "call" else OPERATIONS.get(node.op),
-                [index[arg] for arg in node.args],
-                {index[arg] for arg in node.args if last_use[arg] is node},
-            )
-            for node in nodes
-        ]
+        program = []
+        for node in nodes:
+            spent = [arg for arg in node.args if last_use[arg] is node]
+            spare = next((index[arg] for arg in spent if _is_elementwise(arg) and _is_elementwise(node)), None)
+            operation = node.value if node.op == "call" else OPERATIONS.get(node.op)
+            program.append(_Step(node, operation, [index[a] for a in node.args], [index[a] for a in spent], spare))
+        return program
 
     def finite(self, **variables: Any) -> Array:
         """Evaluate, and refuse values that are not finite."""

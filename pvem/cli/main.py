@@ -3,10 +3,11 @@
 import argparse
 import importlib
 import os
+import re
 import signal
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from pvem import __version__
 from pvem.cli.failure import report
@@ -24,6 +25,10 @@ COMMANDS = {
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # argparse would take -1e-3 for a flag
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")
 
@@ -33,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     limit_threads()
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command == "run":  # a scheduler's warning must wait for its handler, not kill the run as it starts
-        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1, signal.SIGTERM])
     try:
         if command in ("-h", "--help", "--version"):
             print(f"pvem {__version__}" if command == "--version" else _overview())

@@ -3,7 +3,6 @@
 import argparse
 import math
 import os
-import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -48,7 +47,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         picture.add_argument(
             "--zoom", nargs=4, type=_finite, metavar=("XMIN", "XMAX", "YMIN", "YMAX"), help="draw only this box"
         )
-        vars(picture)["_negative_number_matcher"] = re.compile(r"-\.?\d")  # argparse takes -1e-3 for a flag
     for picture in (solution, mesh, partition, history):
         picture.add_argument("output", metavar="OUTPUT", type=Path, help="FILE.png or FILE.pdf")
         picture.add_argument("--dpi", type=int, default=DPI, help=f"dots per inch (default: {DPI})")

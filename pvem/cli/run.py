@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import signal
 import sys
 from typing import Any, TextIO
 
@@ -55,7 +56,11 @@ def execute(args: argparse.Namespace) -> int:
         overrides: dict[str, Any] = dict(map(parse_assignment, args.set))
         overrides |= {key: value for key, _, _ in _FLAGS.values() if (value := getattr(args, key)) is not None}
         case = load_case(args.case, overrides)
+    if case.directory is None:  # with no checkpoint to write, the signals held back since the start end the job
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGUSR1, signal.SIGTERM])
     console = Console(comm.rank, verbose=True)
+    if any(option.startswith("-ts_") for option in args.petsc_options):
+        console.warn("PETSc's -ts_ options have no effect; [time] sets the steps, and -ksp_ and -pc_ the solvers")
     stdout = _reserve_stdout() if args.json else sys.stdout
     summary = run(case, comm, console, args.restart, args.overwrite).summary
     if comm.rank == 0:

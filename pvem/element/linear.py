@@ -7,7 +7,7 @@ import numpy as np
 from pvem.arrays import Array
 from pvem.compiled import kernel
 from pvem.element import lumping as lump
-from pvem.element.base import Elements, transposed
+from pvem.element.base import Elements
 
 
 class LinearElements(Elements):
@@ -36,15 +36,14 @@ class LinearElements(Elements):
         return slopes[:, 0], slopes[:, 1]
 
     def stiffness(self, xx: Array, xy: Array, yy: Array, stabilization: float) -> Array:
-        tensor = np.stack([self.mean(xx), self.mean(xy), self.mean(yy)], axis=1)
-        return _stiffness(self.polygons.vertices, self.polygons.area, self.l2_projector, tensor, stabilization)
+        xx, xy, yy = (self.mean(entry) for entry in (xx, xy, yy))
+        gram = np.stack([0 * xx, xx, xy, yy], axis=1) * self.polygons.area[:, None]
+        return _form(self.polygons.vertices, self.l2_projector, gram, stabilization * (xx + yy) / 2)
 
     def consistent_mass(self) -> Array:
-        polygons, mean, slopes = self.polygons, self.l2_projector[:, :1], self.l2_projector[:, 1:]
-        remainder = np.eye(polygons.size) - mean - polygons.vertices @ slopes
-        mass = transposed(mean) * mean + transposed(slopes) @ polygons.covariance() @ slopes
-        mass += transposed(remainder) @ remainder / polygons.size
-        return mass * self.capacity[:, None, None]
+        (xx, xy), (_, yy) = self.polygons.covariance().T
+        gram = np.stack([np.ones_like(xx), xx, xy, yy], axis=1) * self.capacity[:, None]
+        return _form(self.polygons.vertices, self.l2_projector, gram, self.capacity / self.polygons.size)
 
     def interpolate(self, at_nodes: Array, at_rule: Array) -> Array:
         return at_nodes
@@ -68,21 +67,20 @@ def _projector(vertices: Array, area: Array) -> Array:
 
 
 @kernel
-def _stiffness(vertices: Array, area: Array, projector: Array, tensor: Array, stabilization: float) -> Array:
+def _form(vertices: Array, projector: Array, gram: Array, scale: Array) -> Array:
+    """P^T G P + scale R^T R, where G pairs the means by gram[0], and the gradients by (xx, xy, yy) = gram[1:]."""
     count, size, _ = vertices.shape
-    stiffness, remainder = np.empty((count, size, size)), np.empty((size, size))
+    form, remainder = np.empty((count, size, size)), np.empty((size, size))
     for c in range(count):
-        xx, xy, yy = tensor[c, 0], tensor[c, 1], tensor[c, 2]
-        scale = stabilization * (xx + yy) / 2
         for i in range(size):
             mean, gx, gy = projector[c, 0, i], projector[c, 1, i], projector[c, 2, i]
             for k in range(size):
                 remainder[i, k] = (i == k) - mean - gx * vertices[c, k, 0] - gy * vertices[c, k, 1]
-            fx, fy = area[c] * (xx * gx + xy * gy), area[c] * (xy * gx + yy * gy)
+            f0, fx, fy = gram[c, 0] * mean, gram[c, 1] * gx + gram[c, 2] * gy, gram[c, 2] * gx + gram[c, 3] * gy
             for j in range(i + 1):
                 overlap = 0.0
                 for k in range(size):
                     overlap += remainder[i, k] * remainder[j, k]
-                entry = fx * projector[c, 1, j] + fy * projector[c, 2, j] + scale * overlap
-                stiffness[c, i, j] = stiffness[c, j, i] = entry
-    return stiffness
+                entry = f0 * projector[c, 0, j] + fx * projector[c, 1, j] + fy * projector[c, 2, j]
+                form[c, i, j] = form[c, j, i] = entry + scale[c] * overlap
+    return form

@@ -9,7 +9,7 @@ from datetime import timedelta
 from pathlib import Path
 
 _LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun", "hydra_pmi_proxy")
-_FIRST_LINE_SECONDS, _MOST_LINE_SECONDS = 5, 600
+_FIRST_LINE_SECONDS, _MOST_LINE_SECONDS = 5.0, 600.0
 
 Progress = Callable[[float, int], None]
 
@@ -44,15 +44,19 @@ def _say(message: str) -> None:
 
 def _lines(start: float, end: float) -> Progress:
     began, due = time.monotonic(), _FIRST_LINE_SECONDS
+    mark = 0.0, start  # steps under error control lengthen, so only the recent pace counts
 
     def show(now: float, steps: int) -> None:
-        nonlocal due
+        nonlocal due, mark
         elapsed = time.monotonic() - began
-        if elapsed >= due and start < now < end:
-            due += min(due, _MOST_LINE_SECONDS)
-            seconds = elapsed * (end - now) / (now - start)
+        if elapsed < 0.75 * due:
+            mark = elapsed, now
+        elif elapsed >= due and mark[1] < now < end:
+            due = elapsed + min(elapsed, _MOST_LINE_SECONDS)
+            seconds = (elapsed - mark[0]) * (end - now) / (now - mark[1])
             left = timedelta(seconds=round(seconds)) if seconds < 3e8 else "over ten years"
             _say(f"t = {now:.6g} of {end:g} ({now / end:.0%}), step {steps:,}, {left} remaining")
+            mark = elapsed, now
 
     return show
 

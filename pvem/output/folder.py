@@ -14,6 +14,7 @@ from pvem.errors import InputError, RunError
 SERIES, SUMMARY, HISTORY = "solution.vtkhdf", "summary.json", "history.csv"
 CHECKPOINT, PREVIOUS_CHECKPOINT = "checkpoint.pvem", "checkpoint.previous.pvem"
 RESULTS = (CHECKPOINT, PREVIOUS_CHECKPOINT, SUMMARY, SERIES, HISTORY)
+SUMMARY_VERSION = 1
 
 _LOCK_SECONDS = 3  # the ranks of a killed job can outlive their launcher by a moment
 

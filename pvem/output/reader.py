@@ -14,12 +14,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pvem.errors import InputError, PvemError
-from pvem.output.folder import HISTORY, SERIES, SUMMARY
+from pvem.output.folder import HISTORY, SERIES, SUMMARY, SUMMARY_VERSION
 
 if TYPE_CHECKING:
     from pvem.arrays import Array
-
-_NEWEST_SUMMARY = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +133,7 @@ def _summary(path: Path) -> dict[str, Any] | None:
         return None
     with _reading(path):
         summary = json.loads(path.read_bytes())
-        _check_version(path, summary["format_version"], _NEWEST_SUMMARY)
+        _check_version(path, summary["format_version"], SUMMARY_VERSION)
     return summary
 
 

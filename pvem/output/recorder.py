@@ -19,8 +19,6 @@ from pvem.parallel.ordering import Ordering
 from pvem.parallel.startup import library_versions
 from pvem.stepping.steppers import Stepper
 
-SUMMARY_VERSION = 1
-
 
 class Recorder:
     """Every method is collective. Nothing in the folder changes until `begin`, by when all input has been checked."""
@@ -97,7 +95,12 @@ class Recorder:
 
     def save_summary(self, summary: dict[str, Any]) -> None:
         def write() -> None:
-            whole = {"format_version": SUMMARY_VERSION, **summary, "case": self._case, "versions": library_versions()}
+            whole = {
+                "format_version": folder.SUMMARY_VERSION,
+                **summary,
+                "case": self._case,
+                "versions": library_versions(),
+            }
             folder.write_text(self._folder / folder.SUMMARY, json.dumps(whole, indent=2) + "\n")
 
         on_root(self._comm, write)

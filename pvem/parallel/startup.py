@@ -26,6 +26,7 @@ __all__ = ["THREAD_VARIABLES", "find_launcher", "library_versions", "limit_threa
 
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
+    "OMP_THREAD_LIMIT",  # CHOLMOD asks for four threads whatever OMP_NUM_THREADS says
     "OPENBLAS_NUM_THREADS",
     "MKL_NUM_THREADS",
     "BLIS_NUM_THREADS",

@@ -36,7 +36,7 @@ class Watch:
         """Turn the stop signals into a request that the next verdict passes on."""
         signals = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
         previous = {number: signal.signal(number, self._note) for number in signals}
-        # The command line holds SIGUSR1 back while it starts.
+        # The command line holds these back while it starts.
         mask = signal.pthread_sigmask(signal.SIG_UNBLOCK, signals)
         try:
             yield

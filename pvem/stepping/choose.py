@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from pvem.case.signals import Signals
 from pvem.errors import InputError
-from pvem.stepping.costs import estimate_costs
+from pvem.stepping.costs import estimate_seconds, implicit_euler_step
 from pvem.stepping.explicit import Legendre, StrongStability
 from pvem.stepping.implicit import Implicit, Steady
 from pvem.stepping.spectrum import Spectrum, measure_spectrum
@@ -33,7 +33,9 @@ def make_stepper(system: System, spectrum: Spectrum, signals: Signals, note: Say
             check_anchored(system)
         return SteadyState(Steady(system))
 
-    name, dt = _decide(system, spectrum, signals, note, warn)
+    name, dt = _decide(system, spectrum, signals, note, warn), time.dt
+    if name == "implicit-euler":
+        dt = dt or implicit_euler_step(time.duration, system.space.vertex_count)
     system.choose_mass(lumped=name not in IMPLICIT)
     if name in SSP:
         return _ssp_stepper(StrongStability(name, system, spectrum), time.cfl, dt, warn)
@@ -43,29 +45,24 @@ def make_stepper(system: System, spectrum: Spectrum, signals: Signals, note: Say
     return ControlledSteps(scheme, time.tolerance, time.duration, signals, spectrum.upper_bound)
 
 
-def _decide(system: System, spectrum: Spectrum, signals: Signals, note: Say, warn: Say) -> tuple[str, float | None]:
-    """The scheme, and its step if that is fixed beforehand."""
-    time = system.space.case.settings.time
-    costs = estimate_costs(system, spectrum, signals)
-    best = min((name for name in costs if costs[name].automatic), key=lambda name: costs[name].seconds)
+def _decide(system: System, spectrum: Spectrum, signals: Signals, note: Say, warn: Say) -> str:
+    """`auto` chooses between the two schemes that can keep to a tolerance."""
+    time, seconds = system.space.case.settings.time, estimate_seconds(system, spectrum, signals)
+    best, other = sorted(("rkl2", "sdirk"), key=seconds.__getitem__)
     if time.scheme == "auto":
-        others = [
-            f"{costs[name].seconds / costs[best].seconds:.2g}x for {name}"
-            for name in ("ssprk3", "rkl2", "sdirk")
-            if name != best
-        ]
         note(
-            f"auto chose {best}: with lambda_max * end = {spectrum.upper_bound * time.duration:.2g}, "
+            f"auto chose {best}: at lambda_max * end = {spectrum.upper_bound * time.duration:.2g}, "
             f"{system.numbering.global_size:,} unknowns and tolerance {time.tolerance:g}, "
-            f"the estimated time is {' and '.join(others)}"
+            f"{other} would take about {_roughly(seconds[other] / seconds[best])} times as long"
         )
-        return best, costs[best].dt
-    ratio = costs[time.scheme].seconds / costs[best].seconds
-    if ratio > 10:
-        warn(
-            f"{time.scheme} will take about {float(f'{ratio:.2g}'):,.0f} times as long as {best}; consider --scheme auto"
-        )
-    return time.scheme, costs[time.scheme].dt
+        return best
+    if (ratio := seconds[time.scheme] / seconds[best]) > 10:
+        warn(f"{time.scheme} will take about {_roughly(ratio)} times as long as {best}; consider --scheme auto")
+    return time.scheme
+
+
+def _roughly(ratio: float) -> str:
+    return f"{float(f'{ratio:.2g}'):,.12g}"
 
 
 def _ssp_stepper(scheme: StrongStability, cfl: float, dt: float | None, warn: Say) -> Stepper:

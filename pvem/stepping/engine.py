@@ -7,10 +7,11 @@ import numpy as np
 from scipy.sparse import csr_matrix, hstack
 
 from pvem.arrays import Array
+from pvem.lanes import WIDTH, aligned_zeros
 from pvem.parallel.halo import Ghosted
 from pvem.stepping.kernels import Stages, Workspace, apply_stage, sweep
-from pvem.stepping.lanes import WIDTH
-from pvem.stepping.slices import DEEPEST, aligned_zeros, slice_operator
+from pvem.stepping.moving import MovingSource
+from pvem.stepping.slices import DEEPEST, slice_operator
 from pvem.system.assembly import System
 from pvem.system.boundary import PointData
 
@@ -39,16 +40,6 @@ class Engine:
         self._inverse_mass = 1 / system.lumped_mass[: numbering.rows]
         self.applications, self.halo_seconds = 0, 0.0
 
-        count, length = REGISTERS + len(system.separable) + bool(system.live), (numbering.size // WIDTH + 1) * WIDTH
-        registers = aligned_zeros(count * length).reshape(count, length)
-        for register, (_, vector) in zip(registers[REGISTERS:], system.separable):
-            register[: numbering.rows] = vector[: numbering.rows] * self._inverse_mass
-        self.states = [Ghosted(numbering, system.resources, row[: numbering.size]) for row in registers[:REGISTERS]]
-
-        self._boundary_data, self._patch_matrix, patch_starts = self._boundary_patches()
-        scratch = np.zeros(count, np.uint32), np.zeros(DEEPEST, np.int64), np.zeros(WIDTH)
-        self._work = Workspace(registers, patch_starts, *scratch)
-
         depth = self._slices.depth
         self._everything = np.arange(len(depth), dtype=np.int32)
         self._by_depth = np.argsort(depth, kind="stable").astype(np.int32)
@@ -56,59 +47,73 @@ class Engine:
         band = (
             (self._slices.reach - self._everything).max(initial=1) * 12 * len(self._slices.values) / (len(depth) or 1)
         )
-        self._sweep_length = int(np.clip(_CACHE_BYTES / (band + 1), 2, DEEPEST))
+        self._sweep_length = int(np.clip(_CACHE_BYTES / (band + 1), 2, WIDTH if system.moving_source else DEEPEST))
+
+        # A moving source is integrated for a whole sweep ahead. A term in u has to wait for each stage.
+        live = 1 if system.nonlinear else self._sweep_length if system.moving_source else 0
+        count, length = REGISTERS + len(system.separable) + live, (numbering.size // WIDTH + 1) * WIDTH
+        registers = aligned_zeros(count * length).reshape(count, length)
+        for register, (_, vector) in zip(registers[REGISTERS:], system.separable):
+            register[: numbering.rows] = vector[: numbering.rows] * self._inverse_mass
+        self._live_loads = registers[count - live :]
+        self._moving = [MovingSource(term, numbering.size) for term in system.moving_source if not system.nonlinear]
+        self.states = [Ghosted(numbering, system.resources, row[: numbering.size]) for row in registers[:REGISTERS]]
+
+        self._boundary_data, self._patch_matrix, patch_starts = self._boundary_patches()
+        scratch = np.zeros(count, np.uint32), np.zeros(DEEPEST, np.int64), np.zeros(WIDTH)
+        self._work = Workspace(registers, patch_starts, *scratch)
 
     def run(self, program: Program) -> None:
         """Collective, through the halo exchanges alone."""
-        system, count = self._system, len(program.times)
         self.applications += np.count_nonzero(program.gains)
-        weights = np.empty((count, len(self._work.registers)))
-        weights[:, :REGISTERS], weights[:, REGISTERS:] = program.weights, program.gains[:, None]
-        for column, (factor, _) in enumerate(system.separable, start=REGISTERS):
-            weights[:, column] *= factor(t=program.times)
-        size = self._sweep_length * max(1, _PATCH_VALUES // (self._patch_matrix.shape[0] + 1) // self._sweep_length)
-        for start in range(0, count, size):
-            part = slice(start, start + size)
-            patches = np.ascontiguousarray((self._patch_matrix @ self._boundary_data.at(program.times[part])).T)
-            stages = Stages(program.sources[part], program.targets[part], program.gains[part], weights[part], patches)
-            if system.live:
-                self._run_one_by_one(stages, program.times[part])
-            else:
-                self._run_in_sweeps(stages)
-
-    def _run_in_sweeps(self, stages: Stages) -> None:
-        """The interior runs ahead by a sweep while the first exchange is under way; then the rim catches up."""
-        data, count = (self._slices, self._work, stages), len(stages.gains)
-        for first in range(0, count, self._sweep_length):
-            length = min(self._sweep_length, count - first)
-            if self._system.comm.size == 1:
-                sweep(*data, first, length, self._everything)
+        weights, length = self._weights(program), self._sweep_length
+        size = length * max(1, _PATCH_VALUES // (self._patch_matrix.shape[0] + 1) // length)
+        for start in range(0, len(program.times), size):
+            sources, targets, gains, _, times = (column[start : start + size] for column in program)
+            patches = np.ascontiguousarray((self._patch_matrix @ self._boundary_data.at(times)).T)
+            stages = Stages(sources, targets, gains, weights[start : start + size], patches)
+            if self._system.nonlinear:
+                for stage, time in enumerate(times):
+                    self._nonlinear_stage(stages, stage, time)
                 continue
-            for j in range(length):
-                source = self.states[stages.sources[first + j]]
-                source.begin()
-                if j == 0:
-                    sweep(*data, first, length, self._everything)
-                else:
-                    apply_stage(*data, first + j, self._by_depth, self._within[0], self._within[j], 0)
-                self._wait_for(source)
-                apply_stage(*data, first + j, self._by_depth, 0, self._within[0], 0)
+            for first in range(0, len(times), length):
+                self._sweep(stages, first, times[first : first + length])
 
-    def _run_one_by_one(self, stages: Stages, times: Array) -> None:
-        system, rows = self._system, self._slices.rows
-        load = self._work.registers[-1]
-        for stage, time in enumerate(times):
-            source = self.states[stages.sources[stage]]
-            if stages.gains[stage]:
-                source.begin()
-                self._wait_for(source)
-                if system.nonlinear:
-                    system.space.dirichlet.impose(source.array, time)
-                load.fill(0)
-                for term in system.live:
-                    term.add_to(load, time, source.array)
-                load[:rows] *= self._inverse_mass
-            apply_stage(self._slices, self._work, stages, stage, self._everything, 0, len(self._everything), 0)
+    def _weights(self, program: Program) -> Array:
+        """Of the states, then the separable loads, then the live ones."""
+        gains, live = program.gains[:, None], len(self._live_loads)
+        factors = [gains * factor(t=program.times[:, None]) for factor, _ in self._system.separable]
+        turn = np.arange(len(gains))[:, None] % max(live, 1) == np.arange(live)
+        return np.hstack([program.weights, *factors, gains * turn])
+
+    def _sweep(self, stages: Stages, first: int, times: Array) -> None:
+        """The interior runs ahead by a sweep while the first exchange is under way; then the rim catches up."""
+        data, length = (self._slices, self._work, stages), len(times)
+        for moving in self._moving:
+            moving.fill(self._live_loads[:length], times, self._inverse_mass)
+        if self._system.comm.size == 1:
+            return sweep(*data, first, length, self._everything)
+        for j in range(length):
+            source = self.states[stages.sources[first + j]]
+            source.begin()
+            if j == 0:
+                sweep(*data, first, length, self._everything)
+            else:
+                apply_stage(*data, first + j, self._by_depth, self._within[0], self._within[j], 0)
+            self._wait_for(source)
+            apply_stage(*data, first + j, self._by_depth, 0, self._within[0], 0)
+
+    def _nonlinear_stage(self, stages: Stages, stage: int, time: float) -> None:
+        source, load = self.states[stages.sources[stage]], self._live_loads[0]
+        if stages.gains[stage]:
+            source.begin()
+            load.fill(0)
+            self._system.space.dirichlet.impose(source.array, time)
+            self._wait_for(source)
+            for term in self._system.live:
+                term.add_to(load, time, source.array)
+            load[: self._slices.rows] *= self._inverse_mass
+        apply_stage(self._slices, self._work, stages, stage, self._everything, 0, len(self._everything), 0)
 
     def _wait_for(self, source: Ghosted) -> None:
         start = perf_counter()

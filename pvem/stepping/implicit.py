@@ -1,12 +1,11 @@
 """The consistent-mass schemes, and the steady state."""
 
-from time import perf_counter
-
 import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_matrix
 
 from pvem.arrays import Array
+from pvem.parallel.collective import total
 from pvem.parallel.halo import Ghosted, petsc_errors
 from pvem.stepping.scheme import Scheme, stage_times
 from pvem.stepping.tableaus import IMPLICIT
@@ -14,19 +13,20 @@ from pvem.system.assembly import System
 from pvem.system.solvers import REMEDY, LinearSolver, Role, default_options, reason_name
 from pvem.system.sparse import with_values
 
-_STALE_ITERATIONS = 8  # beyond which an old factorisation no longer pays
+_STALE_ITERATIONS = 4  # beyond which an old factorisation no longer pays
 
 
 class StageSolver:
     """Solves M u - shift * rate(t, u) = load: through KSP, or through SNES if the rate is nonlinear."""
 
-    def __init__(self, system: System, mass: csr_matrix) -> None:
-        self._system, self._mass = system, mass
+    def __init__(self, system: System, mass: csr_matrix, steady: bool) -> None:
+        self._system, self._mass, self._steady = system, mass, steady
         self._shift, self._stale = np.nan, True
-        self._linear: LinearSolver | None = None
         self._snes: PETSc.SNES | None = None
-        self.applications, self.factor_seconds, self.failure = 0, 0.0, ""
-        self.always_refactor = False
+        self.applications, self.failure = 0, ""
+        self._diagonal = system.stiffness.diagonal()[: system.numbering.rows]
+        role: Role = "newton" if system.nonlinear else "steady" if steady else "stages"
+        self.linear = LinearSolver(system.numbering, system.resources, mass, role)
 
     def solve(self, shift: float, time: float, load: Array, state: Ghosted) -> bool:
         """Improve `state` from a guess to the solution, and leave it complete. False if Newton's method fails."""
@@ -37,28 +37,25 @@ class StageSolver:
         if system.nonlinear and system.numbering.global_rows:
             return self._newton()
         # A shift that differs in its last digits leaves a residual that far below the step's own change.
-        state.array[:rows] -= self.solve_linear(self._residual())
+        state.array[:rows] -= self.linear.solve(self._residual(), noise=self._noise(state.array[:rows]))
         system.complete(state, time)
         return True
 
-    def solve_linear(self, load: Array) -> Array:
-        assert self._linear
-        return self._linear.solve(load)
+    def _noise(self, state: Array) -> float:
+        """The round-off in a residual. No projection on earlier solutions can get below it, nor needs to."""
+        if not self.linear.projects:
+            return 0.0
+        terms = self._diagonal * state
+        return 1e-15 * self._shift * total(self._system.comm, terms @ terms) ** 0.5
 
     def _matrix(self) -> csr_matrix:
         return with_values(self._mass, self._mass.data + self._shift * self._system.stiffness.data)
 
     def _set_shift(self, shift: float) -> None:
-        system, start = self._system, perf_counter()
         self._shift, self._stale = shift, True
-        if self._linear is None:
-            role: Role = "newton" if system.nonlinear else "definite"
-            self._linear = LinearSolver(system.numbering, system.resources, self._matrix(), role)
-        elif not system.nonlinear:
-            self._linear.update(self._matrix())
-        if not system.nonlinear:
-            self._linear.factorize()
-        self.factor_seconds += perf_counter() - start
+        if not self._system.nonlinear:
+            self.linear.update(self._matrix())
+            self.linear.prepare()
 
     def _residual(self) -> Array:
         shift, time, load, state = self._problem
@@ -81,16 +78,15 @@ class StageSolver:
         return reason > 0
 
     def _create_snes(self) -> PETSc.SNES:
-        assert self._linear
         keep = self._system.resources.keep
-        self._guess, residual = map(keep, self._linear.matrix.createVecs())
+        self._guess, residual = map(keep, self.linear.matrix.createVecs())
         snes = keep(PETSc.SNES().create(self._system.comm))
-        snes.setKSP(self._linear.ksp)
+        snes.setKSP(self.linear.ksp)
         snes.setFunction(self._evaluate_residual, residual)
-        snes.setJacobian(self._evaluate_jacobian, self._linear.matrix)
-        snes.setTolerances(rtol=1e-11, atol=1e-300, stol=1e-12, max_it=100 if self.always_refactor else 15)
+        snes.setJacobian(self._evaluate_jacobian, self.linear.matrix)
+        snes.setTolerances(rtol=1e-11, atol=1e-300, stol=1e-12, max_it=100 if self._steady else 15)
         # SNES builds the preconditioner once; after that `_evaluate_jacobian` decides.
-        with petsc_errors(REMEDY), default_options(snes_lag_preconditioner=-2):
+        with petsc_errors(REMEDY), default_options({"snes_lag_preconditioner": -2}):
             snes.setFromOptions()
         return snes
 
@@ -100,15 +96,14 @@ class StageSolver:
         residual.array[:] = self._residual()[:rows]
 
     def _evaluate_jacobian(self, snes: PETSc.SNES, guess: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        assert self._linear
         shift, time, _, state = self._problem
         state.array[: self._system.numbering.rows] = guess.array_r
         jacobian, complete = self._matrix(), self._system.complete(state, time)
         for term in self._system.nonlinear:
             term.add_jacobian(jacobian, -shift, time, complete)
-        self._linear.update(jacobian)
-        if self._stale or self.always_refactor or self._linear.ksp.getIterationNumber() > _STALE_ITERATIONS:
-            self._linear.factorize()
+        self.linear.update(jacobian)
+        if self._stale or self._steady or self.linear.ksp.getIterationNumber() > _STALE_ITERATIONS:
+            self.linear.prepare()
         self._stale = False
 
 
@@ -121,7 +116,7 @@ class Implicit(Scheme):
         super().__init__(name, system)
         self._tableau, self._mass = IMPLICIT[name], system.consistent_mass
         self.error_order = self._tableau.order
-        self._solver = StageSolver(system, self._mass)
+        self._solver = StageSolver(system, self._mass, steady=False)
         self._first_rates = 0
 
     @property
@@ -129,7 +124,7 @@ class Implicit(Scheme):
         return self._solver.applications + self._first_rates
 
     def seconds(self) -> dict[str, float]:
-        return {"factorize": self._solver.factor_seconds}
+        return {"factorize": self._solver.linear.setup_seconds}
 
     def attempt(self, time: float, dt: float) -> bool:
         rows = self._tableau.rows
@@ -150,7 +145,8 @@ class Implicit(Scheme):
 
     def error(self) -> Array:
         """Filtered through the stage matrix, so that stiff modes which the step damps do not count."""
-        return self._solver.solve_linear(np.subtract(self._tableau.rows[-1], self._tableau.embedded) @ self._changes)
+        difference = np.subtract(self._tableau.rows[-1], self._tableau.embedded) @ self._changes
+        return self._solver.linear.solve(difference, tolerance=1e-4)
 
 
 class Steady(Scheme):
@@ -158,15 +154,14 @@ class Steady(Scheme):
 
     def __init__(self, system: System) -> None:
         super().__init__("steady", system)
-        self._solver = StageSolver(system, with_values(system.stiffness, np.zeros(system.stiffness.nnz)))
-        self._solver.always_refactor = True
+        self._solver = StageSolver(system, with_values(system.stiffness, np.zeros(system.stiffness.nnz)), steady=True)
 
     @property
     def applications(self) -> int:
         return self._solver.applications
 
     def seconds(self) -> dict[str, float]:
-        return {"factorize": self._solver.factor_seconds}
+        return {"factorize": self._solver.linear.setup_seconds}
 
     def attempt(self, time: float, dt: float) -> bool:
         self.trial.array[:] = self.current.array

@@ -6,7 +6,7 @@ import numpy as np
 
 from pvem.arrays import Array
 from pvem.compiled import kernel
-from pvem.stepping.lanes import WIDTH, gather, load, multiply_add, splat, store, subtract
+from pvem.lanes import WIDTH, gather, load, multiply_add, splat, store, subtract
 from pvem.stepping.slices import Slices
 
 _CHUNK = 64  # slices by which a sweep advances

@@ -7,8 +7,8 @@ from scipy.sparse import csr_matrix
 
 from pvem.arrays import Array, offsets_of
 from pvem.compiled import kernel
+from pvem.lanes import WIDTH, aligned_zeros
 from pvem.parallel.numbering import Numbering
-from pvem.stepping.lanes import WIDTH
 
 DEEPEST = 16
 
@@ -27,13 +27,6 @@ class Slices(NamedTuple):
     diagonal: Array
     reach: Array  # how many slices must be current before each one can be computed
     depth: Array  # 0 for a slice that reads ghosts, 1 for one that reads such a slice, and so on to DEEPEST
-
-
-def aligned_zeros(count: int) -> Array:
-    """Starting on a cache line, so that no vector load straddles two."""
-    memory = np.zeros(count + WIDTH)
-    start = -(memory.ctypes.data // 8) % WIDTH
-    return memory[start : start + count]
 
 
 def slice_operator(numbering: Numbering, stiffness: csr_matrix, mass: Array) -> Slices:

@@ -147,7 +147,9 @@ class ControlledSteps(VariableSteps):
         # So the first attempt is long, unless there is a solution already and short steps cost nothing extra.
         (size,) = self._norms(scheme.current.array)
         first = end / self._FIRST_STEPS
-        if size and not scheme.steps_worth_a_change:
+        if scheme.steps_worth_a_change:  # aim at a step that can be kept
+            first = min(first, 2 * end * tolerance ** (1 / scheme.error_order))
+        elif size:
             first = min(first, 4 / (stiffness or 1e-300))
         self.memory = {"wish": first, "peak": self._response(stiffness), "ahead": 0.0, "ahead_until": 0.0}
 

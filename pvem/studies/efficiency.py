@@ -1,11 +1,11 @@
 """What each order and scheme costs, and the error that the cost buys."""
 
-import math
 from typing import Any
 
 from pvem.case.load import Case
 from pvem.errors import InputError
 from pvem.parallel.collective import total
+from pvem.stepping.costs import implicit_euler_step
 from pvem.studies import figures
 from pvem.studies.bench import Bench, outcome
 from pvem.studies.plan import Plan, Series
@@ -72,7 +72,7 @@ class Efficiency:
         dt = time.dt
         if time.scheme == "implicit-euler" and not dt:  # its default, about h / 2, would shrink with the end time
             subdomain = distribute(comm, [mesh_share(case, comm, self._bench.console.warn)])
-            dt = time.end / math.ceil(2 * math.sqrt(total(comm, len(subdomain.own_vertices))))
+            dt = implicit_euler_step(time.end, total(comm, len(subdomain.own_vertices)))
         return series.case(mesh, {"time.end": self._end, "time.dt": dt})
 
     def _fastest(self, case: Case) -> dict[str, Any]:

@@ -1,7 +1,8 @@
 """Linear solves through KSP, with the best solver that the PETSc build has."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from time import perf_counter
 from typing import Literal
 
 from petsc4py import PETSc
@@ -15,26 +16,40 @@ from pvem.system.sparse import to_petsc
 
 REMEDY = "check the options after --, or look into the solve with -- -ksp_monitor -ksp_view"
 
-# The most unknowns for which a factorisation beats multigrid in time, within reasonable memory.
-_DIRECT_LIMIT = 3_000_000
-_OWN_DIRECT_LIMIT = 300_000  # for PETSc's own, which is serial
+LARGE = 100_000  # unknowns, from which it pays to avoid solves and factorisations
+_DIRECT_LIMIT = 3_000_000  # the most for which a factorisation takes reasonable memory
+_OWN_DIRECT_LIMIT = 300_000  # the same for PETSc's own, which is serial
 
-Role = Literal["definite", "newton", "mass"]
+# A cycle with these costs an eighth of one with PETSc's defaults on Voronoi meshes, and converges as fast.
+_BOOMERAMG = {
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+    "pc_hypre_boomeramg_no_CF": True,
+    "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
+    "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
+}
+_AMD_ORDERING = {"mat_cholmod_nmethods": 2}  # trying METIS as well costs more than two factorisations
+_PROJECTION = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,16"}
+
+Role = Literal["stages", "steady", "newton", "mass"]
+_TOLERANCES: dict[Role, float] = {"stages": 1e-10, "steady": 1e-12, "newton": 1e-4, "mass": 1e-12}
 
 
-def is_direct(unknowns: int) -> bool:
-    return unknowns <= (_DIRECT_LIMIT if PETSc.Sys.hasExternalPackage("mumps") else _OWN_DIRECT_LIMIT)
+def can_factorize(unknowns: int) -> bool:
+    return unknowns <= (_DIRECT_LIMIT if _has("mumps") else _OWN_DIRECT_LIMIT)
 
 
 class LinearSolver:
     """Solves with the free rows and columns of a symmetric local matrix. Every method is collective.
 
     A factorisation serves as the preconditioner of a Krylov method, so the residual is always checked, whatever
-    options the user passes.
+    options the user passes. Large stages start from their projection on earlier solutions, which often leaves nothing
+    to solve.
     """
 
     def __init__(self, numbering: Numbering, resources: Resources, matrix: csr_matrix, role: Role) -> None:
-        self._numbering = numbering
+        self._numbering, self._role, self.setup_seconds = numbering, role, 0.0
         with petsc_errors(REMEDY):
             self.matrix = resources.keep(to_petsc(numbering, matrix))
             self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC if role == "newton" else PETSc.Mat.Option.SPD, True)
@@ -42,32 +57,58 @@ class LinearSolver:
             self._solution, self._load = map(resources.keep, self.matrix.createVecs())
             self.ksp = resources.keep(PETSc.KSP().create(numbering.comm))
             self.ksp.setOperators(self.matrix)
-            self.ksp.setType("gmres" if role == "newton" else "cg")
-            self.ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-            self.ksp.setTolerances(rtol=1e-6 if role == "newton" else 1e-12, atol=0, max_it=5000)
-            if role == "mass":
-                self.ksp.setOptionsPrefix("mass_")
-            _precondition(self.ksp.getPC(), numbering, role)
-            self.ksp.setFromOptions()
+            self._configure()
+        self._rtol, self._atol = self.ksp.rtol, self.ksp.atol
+
+    def _configure(self) -> None:
+        ksp, role, unknowns = self.ksp, self._role, self._numbering.global_rows
+        ksp.setType("gmres" if role == "newton" else "cg")
+        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        ksp.setTolerances(rtol=_TOLERANCES[role], atol=0, max_it=5000)
+        if role == "mass":
+            ksp.setOptionsPrefix("mass_")
+            ksp.getPC().setType("jacobi")
+        elif not can_factorize(unknowns):
+            ksp.getPC().setType("hypre" if _has("hypre") else "gamg")
+        elif not PETSc.Options().hasName("pc_type"):  # the user's own need not be in the package that we would pick
+            self._use_factorization()
+        self.projects = role == "stages" and unknowns >= LARGE and not PETSc.Options().hasName("ksp_type")
+        with default_options(_BOOMERAMG | (_PROJECTION if self.projects else {})):
+            ksp.setFromOptions()
+
+    def _use_factorization(self) -> None:
+        pc, serial = self.ksp.getPC(), self._numbering.comm.size == 1
+        if serial and self._role != "newton" and (_has("cholmod") or _has("suitesparse")):
+            pc.setType("cholesky")
+            pc.setFactorSolverType("cholmod")
+        elif _has("mumps"):
+            pc.setType("cholesky")
+            pc.setFactorSolverType("mumps")
+        else:
+            pc.setType("lu" if serial else "redundant")
 
     def update(self, matrix: csr_matrix) -> None:
         """New values in the same pattern, so that the symbolic factorisation is kept."""
         to_petsc(self._numbering, matrix, self.matrix)
 
-    def factorize(self) -> None:
+    def prepare(self) -> None:
         """Build the preconditioner from the present values."""
+        start = perf_counter()
         if self._numbering.global_rows:
-            with petsc_errors(REMEDY):
+            with petsc_errors(REMEDY), default_options(_AMD_ORDERING):
                 self.ksp.getPC().setReusePreconditioner(False)
-                self.ksp.setUp()
+                self.ksp.getPC().setUp()
+        self.setup_seconds += perf_counter() - start
 
-    def solve(self, load: Array) -> Array:
-        """The own rows of the solution, for a local load."""
+    def solve(self, load: Array, tolerance: float = 0, noise: float = 0) -> Array:
+        """The own rows of the solution, for a local load whose round-off has the norm `noise`."""
         if not self._numbering.global_rows:
             return load[:0]
         self._load.array[:] = load[: self._numbering.rows]
+        self.ksp.setTolerances(rtol=max(self._rtol, tolerance), atol=max(self._atol, noise))
         with petsc_errors(REMEDY):
             self.ksp.solve(self._load, self._solution)
+        self.ksp.setTolerances(rtol=self._rtol, atol=self._atol)
         reason = self.ksp.getConvergedReason()
         if reason == PETSc.KSP.ConvergedReason.DIVERGED_NANORINF:
             return self._load.array_r * float("nan")  # the run reports it, with the cause
@@ -80,7 +121,7 @@ class LinearSolver:
 
 
 @contextmanager
-def default_options(**defaults: object) -> Iterator[None]:
+def default_options(defaults: Mapping[str, object]) -> Iterator[None]:
     """Put options that the user has not given into PETSc's database for a while."""
     options = PETSc.Options()
     missing = [name for name in defaults if not options.hasName(name)]
@@ -97,21 +138,5 @@ def reason_name(reasons: type, reason: int) -> str:
     return next((name for name, value in vars(reasons).items() if value == reason), str(reason))
 
 
-def _precondition(pc: PETSc.PC, numbering: Numbering, role: Role) -> None:
-    has, serial = PETSc.Sys.hasExternalPackage, numbering.comm.size == 1
-    if role == "mass":
-        pc.setType("jacobi")
-    elif not is_direct(numbering.global_rows):
-        pc.setType("hypre" if has("hypre") else "gamg")
-    elif PETSc.Options().hasName("pc_type"):
-        return  # the user's factorisation need not be in the package that we would pick
-    elif serial and role == "definite" and (has("cholmod") or has("suitesparse")):
-        pc.setType("cholesky")
-        pc.setFactorSolverType("cholmod")
-    elif has("mumps"):
-        pc.setType("cholesky")
-        pc.setFactorSolverType("mumps")
-    elif serial:
-        pc.setType("lu")
-    else:
-        pc.setType("redundant")
+def _has(package: str) -> bool:
+    return PETSc.Sys.hasExternalPackage(package)

@@ -76,8 +76,8 @@ class Term:
 
 def cell_samples(cells: Cells) -> list[Samples]:
     """At order 1, three points in a convex cell keep the order at a fraction of the cost."""
-    samples = []
-    for batch in cells.batches():
+    samples, numbering = [], cells.numbering
+    for batch in cells.batches(np.argsort(numbering.of_cells[numbering.offsets[:-1]])):  # so that loads fill in order
         cheap = batch.polygons.convex() & (cells.method.order == 1)
         if cheap.any():
             samples.append(_sample(batch, three_point_rule(batch.polygons), cheap))
@@ -120,11 +120,6 @@ def _interpolate(unknowns: Array, table: Array, state: Array) -> Array:
 def _integrate(unknowns: Array, table: Array, weights: Array, values: Array, load: Array) -> None:
     count, points, size = table.shape
     for c in range(count):
-        if points == 3:  # the common case, unrolled
-            f0, f1, f2 = weights[c, 0] * values[c, 0], weights[c, 1] * values[c, 1], weights[c, 2] * values[c, 2]
-            for i in range(size):
-                load[np.uint32(unknowns[c, i])] += f0 * table[c, 0, i] + f1 * table[c, 1, i] + f2 * table[c, 2, i]
-            continue
         for i in range(size):
             entry = 0.0
             for q in range(points):

@@ -109,7 +109,7 @@ def test_a_callable_that_fails_on_one_rank_raises_on_all(scheme):
             raise KeyError("no data")
         return x
 
-    with pytest.raises(pvem.InputError, match="equation.source raised KeyError"):
+    with pytest.raises(pvem.InputError, match=r"equation\.source raised KeyError"):
         solve(EVERYTHING, WORLD, equation__source=source, time__scheme=scheme, time__tolerance=1e-2)
 
 

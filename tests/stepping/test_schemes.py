@@ -149,7 +149,7 @@ def test_a_given_step_must_respect_the_reaction_too():
     case = {"mesh": {"source": "quad:2x2"}, "time": {"end": 0.01, "scheme": "ssprk3", "dt": 1e-3}}
     with pytest.raises(InputError, match="past the stability limit"):
         solve(case, equation={"reaction": "-1e4*u"})
-    with pytest.raises(RunError, match="too stiff for time.dt"):
+    with pytest.raises(RunError, match=r"too stiff for time\.dt"):
         solve(case, equation={"reaction": "1e4*(1 - u^3)"})
 
 

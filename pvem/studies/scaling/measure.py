@@ -7,7 +7,7 @@ import os
 import shutil
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,20 +15,15 @@ from typing import Any
 from mpi4py import MPI
 
 from pvem.case.load import Case
-from pvem.case.signals import Signals
 from pvem.errors import InputError
-from pvem.integrate import Journal, integrate
 from pvem.output.console import Console
 from pvem.output.folder import write_text
 from pvem.output.identity import plain
-from pvem.output.recorder import Recorder
-from pvem.output.summary import PHASES, Stopwatch, summarize
+from pvem.output.summary import PHASES, Stopwatch
 from pvem.parallel.collective import on_root, smallest, together
-from pvem.parallel.halo import Resources
 from pvem.parallel.startup import library_versions
 from pvem.parallel.watch import Verdict, Watch
-from pvem.simulate import build_system
-from pvem.stepping.choose import make_stepper, spectrum_for
+from pvem.simulate import run
 from pvem.studies.scaling.cores import is_oversubscribed, my_seat
 from pvem.studies.scaling.plan import VERSION, point_file, read_plan
 
@@ -82,8 +77,8 @@ def measure_point(comm: MPI.Comm, folder: Path, ranks: int) -> None:
     def save() -> None:
         assert seats
         shutil.rmtree(scratch, ignore_errors=True)
-        best = min(runs, key=lambda run: run["seconds"]["integrate"])
-        best["seconds"] |= {phase: min(run["seconds"][phase] for run in runs) for phase in PHASES}
+        best = min(runs, key=lambda each: each["seconds"]["integrate"])
+        best["seconds"] |= {phase: min(each["seconds"][phase] for each in runs) for phase in PHASES}
         machine = {"nodes": len({seat.node for seat in seats}), "oversubscribed": is_oversubscribed(seats)}
         record = {"format_version": VERSION, **best, **machine, "case": plain(case.settings)}
         text = json.dumps(record | {"versions": library_versions()}, indent=2)
@@ -96,16 +91,5 @@ def _timed_run(case: Case, comm: MPI.Comm, steps: int, console: Console) -> dict
     gc.collect()
     comm.Barrier()
     clock = _Clock()
-    with ExitStack() as stack:
-        resources = stack.enter_context(Resources())
-        recorder = Recorder(case, case.directory, comm, console, False, True, stack) if case.directory else None
-        system = build_system(case, comm, resources, console, clock)
-        with clock("spectrum"):
-            spectrum = spectrum_for(system)
-        with clock("assemble"):
-            signals = Signals(case.physics.driving(), case.settings.time.end or 1)
-            stepper = make_stepper(system, spectrum, signals, console.note, console.warn)
-        journal = Journal(stepper, recorder, clock)
-        stop = integrate(stepper, signals, journal, _Budget(comm, steps), console, clock)
-        summary = summarize(stepper, spectrum, journal.reading(), stop, clock)
+    summary = run(case, comm, console, overwrite=True, watch=_Budget(comm, steps), clock=clock).summary
     return summary | {"processor_share": smallest(comm, clock.busy / clock.seconds["integrate"])}

@@ -6,9 +6,12 @@ numba will not vectorise a sparse product by itself. Indices here count elements
 from collections.abc import Callable
 from typing import Any, cast
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
+
+from pvem.arrays import Array
 
 WIDTH = 8
 
@@ -31,6 +34,13 @@ class _LanesModel(models.PrimitiveModel):
 _LANES = _Lanes()
 
 
+def aligned_zeros(count: int) -> Array:
+    """Starting on a cache line, so that no vector load straddles two."""
+    memory = np.zeros(count + WIDTH)
+    start = -(memory.ctypes.data // 8) % WIDTH
+    return memory[start : start + count]
+
+
 def _operation(definition: Callable[..., Any]) -> Callable[..., Any]:
     """A definition takes numba's typing context and the argument types; it returns a signature and a code builder."""
     return cast(Callable[..., Any], intrinsic(definition))
@@ -42,6 +52,13 @@ def _data(context: Any, builder: Any, signature: Any, args: Any, position: int) 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.bitcast(builder.gep(_data(context, builder, signature, args, 0), [args[1]]), _VECTOR.as_pointer())
+
+
+def _collect(builder: Any, values: Any, indices: list[Any]) -> Any:
+    lanes = _VECTOR(None)
+    for lane, index in enumerate(indices):
+        lanes = builder.insert_element(lanes, builder.load(builder.gep(values, [index])), _I32(lane))
+    return lanes
 
 
 @_operation
@@ -64,6 +81,15 @@ def load(typing: Any, array: Any, start: Any) -> Any:
 
 
 @_operation
+def load_strided(typing: Any, array: Any, start: Any, stride: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        indices = [builder.add(args[1], builder.mul(args[2], _I64(lane))) for lane in range(WIDTH)]
+        return _collect(builder, _data(context, builder, signature, args, 0), indices)
+
+    return _LANES(array, types.int64, types.int64), build
+
+
+@_operation
 def store(typing: Any, array: Any, start: Any, lanes: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args), align=8)
@@ -81,12 +107,11 @@ def gather(typing: Any, array: Any, pairs: Any, start: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         values, words = (_data(context, builder, signature, args, position) for position in (0, 1))
-        lanes = _VECTOR(None)
+        indices = []
         for pair in range(WIDTH // 2):
             word = builder.load(builder.gep(words, [builder.add(args[2], _I64(pair))]))
-            for half, index in enumerate([builder.and_(word, _I64(2**32 - 1)), builder.lshr(word, _I64(32))]):
-                lanes = builder.insert_element(lanes, builder.load(builder.gep(values, [index])), _I32(2 * pair + half))
-        return lanes
+            indices += [builder.and_(word, _I64(2**32 - 1)), builder.lshr(word, _I64(32))]
+        return _collect(builder, values, indices)
 
     return _LANES(array, pairs, types.int64), build
 

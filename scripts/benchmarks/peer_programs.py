@@ -1,0 +1,124 @@
+"""What peers.py runs with the peers' own Python: `peer_programs.py NAME ARGUMENT` prints one line of JSON."""
+
+import json
+import sys
+import time
+
+import numpy as np
+
+
+def best_of(work, repeats=3):
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def dolfinx_space(count):
+    from mpi4py import MPI  # isort: skip (first, so that DOLFINx finds the library)
+    from dolfinx import fem, mesh
+
+    square = mesh.create_unit_square(MPI.COMM_SELF, count, count, mesh.CellType.quadrilateral)
+    return fem.functionspace(square, ("Lagrange", 1))
+
+
+def dolfinx_form(form):
+    from dolfinx import fem
+
+    return fem.form(form, jit_options={"cffi_extra_compile_args": ["-O3", "-march=native"]})
+
+
+def dolfinx_stiffness(count):
+    space = dolfinx_space(int(count))
+    import ufl
+    from dolfinx.fem import petsc
+
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    form = dolfinx_form(ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=2))
+    return {"seconds": best_of(lambda: petsc.assemble_matrix(form).assemble())}
+
+
+def dolfinx_solve(argument):
+    """Crank-Nicolson with MUMPS, the load integrated once. Compiling the forms and making the mesh are not timed."""
+    count, steps, project = map(int, argument.split(","))
+    space = dolfinx_space(count)
+    import ufl
+    from dolfinx import fem, mesh
+    from dolfinx.fem import petsc
+    from petsc4py import PETSc
+
+    u, v, solution, dt = ufl.TrialFunction(space), ufl.TestFunction(space), fem.Function(space), 1 / steps
+    x, y = ufl.SpatialCoordinate(space.mesh)
+    shape, dx = ufl.sin(np.pi * x) * ufl.sin(np.pi * y), ufl.dx(degree=2)
+    energy = ufl.dot(ufl.grad(u), ufl.grad(v))
+    forms = (u * v + dt / 2 * energy) * dx, energy * dx, (1 + 2 * np.pi**2) * shape * v * dx
+    stage_form, stiffness_form, load_form = map(dolfinx_form, forms)
+
+    began = time.perf_counter()
+    space.mesh.topology.create_connectivity(1, 2)
+    fixed = fem.locate_dofs_topological(space, 1, mesh.exterior_facet_indices(space.mesh.topology))
+    stage = petsc.assemble_matrix(stage_form, bcs=[fem.dirichletbc(0.0, fixed, space)])
+    stiffness, load = petsc.assemble_matrix(stiffness_form), petsc.assemble_vector(load_form)
+    stage.assemble(), stiffness.assemble()
+    stage.setOption(PETSc.Mat.Option.SPD, True)
+    options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+    if project:
+        options |= {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_rtol": 1e-8}
+        options |= {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,16"}
+    for name, value in options.items():
+        PETSc.Options()[name] = value
+    ksp = PETSc.KSP().create(space.mesh.comm)
+    ksp.setOperators(stage)
+    ksp.setFromOptions()
+    solution.interpolate(lambda p: np.sin(np.pi * p[0]) * np.sin(np.pi * p[1]))
+    state, (residual, change) = solution.x.petsc_vec, stage.createVecs()
+    for step in range(steps):
+        stiffness.mult(state, residual)
+        residual.axpby(dt * (np.exp(step * dt) + np.exp((step + 1) * dt)) / 2, -dt, load)
+        residual.array[fixed] = 0
+        ksp.solve(residual, change)
+        state.axpy(1, change)
+    seconds = time.perf_counter() - began
+    squared = fem.assemble_scalar(dolfinx_form((solution - np.e * shape) ** 2 * ufl.dx(degree=5)))
+    return {"seconds": seconds, "l2_relative": squared**0.5 / (np.e / 2)}
+
+
+def skfem_stiffness(count):
+    import skfem
+    from skfem.models.poisson import laplace
+
+    ticks = np.linspace(0, 1, int(count) + 1)
+    square = skfem.MeshQuad.init_tensor(ticks, ticks)
+    return {"seconds": best_of(lambda: laplace.assemble(skfem.Basis(square, skfem.ElementQuad1(), intorder=2)), 2)}
+
+
+def polydim_stiffness(path):
+    """Its C++ assembler, with the geometry and numbering that it needs. It calls back into Python for K."""
+    from pypolydim import gedim, polydim
+
+    tools, saved = polydim.pde_tools, np.load(path)
+    offsets, starts, ends = saved["offsets"], saved["connectivity"], saved["ends"]
+    edges, of_sides = np.unique(np.sort([starts, ends], axis=0), axis=1, return_inverse=True)
+    cells = np.split(np.array([starts, of_sides.ravel()], np.int32), offsets[1:-1], axis=1)
+    storage = gedim.MeshMatrices()
+    mesh, geometry = gedim.MeshMatricesDAO(storage), gedim.GeometryUtilities(gedim.GeometryUtilitiesConfig())
+    gedim.MeshUtilities.fill_mesh2_d(np.vstack([saved["points"].T, 0 * saved["points"][:, 0]]), edges, cells, mesh)
+
+    began, spaces = time.perf_counter(), tools.local_space_pcc_2_d
+    element = spaces.create_reference_element(spaces.MethodTypes.vem_pcc, 1)
+    wanted = spaces.mesh_geometric_data_configiguration(element)
+    measures = tools.mesh.pde_mesh_utilities.compute_mesh_2_d_geometry_data(geometry, mesh, wanted)
+    kind = tools.do_fs.DOFsManager.MeshDOFsInfo.BoundaryInfo
+    layout = spaces.set_mesh_do_fs_info(element, mesh, {0: kind(kind.BoundaryTypes.none)})
+    dofs = tools.do_fs.DOFsManager().create_do_fs_2_d(layout, tools.mesh.MeshMatricesDAO_mesh_connectivity_data(mesh))
+    assemble = tools.assembler_utilities.pcc_2_d.assemble_diffusion_operator
+    matrix = assemble(geometry, mesh, measures, dofs, dofs, element, element, lambda x, y, z: 1.0).operator_dofs
+    seconds = time.perf_counter() - began
+    assert matrix.size[0] == len(saved["points"])
+    return {"seconds": seconds}
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](sys.argv[2])))

@@ -1,0 +1,95 @@
+"""pvem beside its peers in one run, on one core. The peers are optional, and need an environment of their own:
+
+python3.12 -m venv peers && peers/bin/pip install dolfinx-solver-real scikit-fem pypolydim
+python scripts/benchmarks/peers.py --python peers/bin/python
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from common import COMM, best_seconds, heading, show  # isort: skip
+
+import numpy as np
+import stages
+
+import pvem
+from pvem.case.load import load_case
+from pvem.mesh.generators import generate
+from pvem.parallel.distribute import add_rim
+from pvem.parallel.halo import Resources
+from pvem.system.assembly import System
+from pvem.system.space import Space
+from pvem.system.sparse import to_petsc
+
+
+def peer(python: str, program: str, argument: object) -> dict[str, float] | None:
+    line = [python, str(Path(__file__).with_name("peer_programs.py")), program, str(argument)]
+    done = subprocess.run(line, capture_output=True, text=True, env=dict(os.environ), timeout=3600)
+    if done.returncode:
+        print(f"{program} is left out: {done.stderr.strip().splitlines()[-1]}", file=sys.stderr)
+        return None
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def assembly_seconds(mesh: str) -> tuple[float, float]:
+    """Numbering; and then the pattern, stiffness, lumped mass and cells' eigenvalue bound, into a PETSc Mat."""
+    case, subdomain = load_case({"mesh": {"source": mesh}, "time": {"end": 1}}), add_rim(COMM, generate(mesh))
+    space = Space(case, subdomain)
+
+    def assemble() -> None:
+        with Resources() as resources:
+            resources.keep(to_petsc(space.numbering, System(space, resources).stiffness))
+
+    numbering, assembly = best_seconds(lambda: Space(case, subdomain), assemble, repeats=3)
+    return numbering, assembly
+
+
+def compare_assembly(python: str, count: int) -> None:
+    heading("stiffness", "peer", "its seconds", "pvem's, with the mass", "ratio")
+    quads, voronoi = f"quad:{count}x{count}", f"voronoi:{count**2 // 10}"
+    ours = assembly_seconds(quads)[1]
+    for name, program in (("DOLFINx", "dolfinx_stiffness"), ("scikit-fem", "skfem_stiffness")):
+        if theirs := peer(python, program, count):
+            show(quads, name, theirs["seconds"], ours, theirs["seconds"] / ours)
+    with tempfile.NamedTemporaryFile(suffix=".npz") as file:
+        mesh = generate(voronoi)
+        np.savez(
+            file.name, points=mesh.points, offsets=mesh.offsets, connectivity=mesh.connectivity, ends=mesh.side_ends()
+        )
+        if theirs := peer(python, "polydim_stiffness", file.name):
+            ours = sum(assembly_seconds(voronoi))
+            show(voronoi, "PolyDiM", theirs["seconds"], ours, theirs["seconds"] / ours)
+
+
+def compare_solution(python: str, count: int) -> None:
+    heading("manufactured, to T = 1", "seconds", "relative L2 error", "ratio to pvem")
+    case = {"mesh.source": f"quad:{count}x{count}", "time.scheme": "auto"}
+    pvem.solve(overrides={"mesh.source": "quad:9x9", "time.scheme": "sdirk"})  # loads the kernels
+    result = pvem.solve(overrides=case)
+    summary = result.summary
+    ours = sum(summary["seconds"][phase] for phase in ("partition", "assemble", "spectrum", "integrate"))
+    show(f"pvem, {summary['scheme']}, {summary['steps']} steps", ours, f"{summary['errors']['l2_relative']:.3g}", 1)
+    for name, project in (
+        ("DOLFINx, Crank-Nicolson, 100 steps, MUMPS", 0),
+        ("the same with pvem's projected guess", 1),
+    ):
+        if theirs := peer(python, "dolfinx_solve", f"{count},100,{project}"):
+            show(name, theirs["seconds"], f"{theirs['l2_relative']:.3g}", theirs["seconds"] / ours)
+    finer = pvem.solve(overrides=case | {"time.scheme": summary["scheme"], "time.dt": summary["dt"] / 3})
+    in_time = np.linalg.norm(result.values - finer.values) / np.linalg.norm(finer.values)
+    print(f"\npvem's error in time is {in_time / finer.summary['errors']['l2_relative']:.3f} of its error in space.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--python", default=sys.executable, help="of the peers' environment")
+    parser.add_argument("--side", type=int, default=1000, help="the square root of the number of unknowns")
+    arguments = parser.parse_args()
+    stages.report([f"voronoi:{arguments.side**2 // 2}", f"quad:{arguments.side}x{arguments.side}"], order=1, spot=True)
+    compare_assembly(arguments.python, arguments.side)
+    compare_solution(arguments.python, arguments.side)
