@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from pvem.arrays import Array
+from pvem.arrays import Array, ranges
 from pvem.compiled import kernel
 from pvem.mesh.topology import invert
 from pvem.parallel.collective import total
@@ -24,7 +24,7 @@ class Numbering:
         self.comm = comm = unknowns.subdomain.comm
         is_own = unknowns.owners == comm.rank
         groups = [
-            _order_for_locality(unknowns, is_own & ~is_fixed),
+            _order_for_locality(unknowns, is_own & ~is_fixed, ~is_own & ~is_fixed),
             *map(np.flatnonzero, (~is_own & ~is_fixed, is_own & is_fixed, ~is_own & is_fixed)),
         ]
         self.rows, self.free, own_end, self.size = np.cumsum([len(group) for group in groups]).tolist()
@@ -52,15 +52,20 @@ class Numbering:
         return float(first[: self.rows] @ second[: self.rows] + first[self.own_fixed] @ second[self.own_fixed])
 
 
-def _order_for_locality(unknowns: Unknowns, chosen: Array) -> Array:
-    """Breadth-first from a far corner, as Cuthill and McKee do, which keeps the matrix in a narrow band.
+def _order_for_locality(unknowns: Unknowns, chosen: Array, ghosts: Array) -> Array:
+    """Breadth-first, as Cuthill and McKee do, which keeps the matrix in a narrow band.
 
-    Within short windows, rows then go by length, so that neighbouring rows fill a vector register evenly.
+    The search starts from the rows that read ghosts, so that those which wait for them lie together; without ghosts,
+    from a far corner. Within short windows rows then go by length, so that they fill a vector register evenly.
     """
-    graph = (unknowns.offsets, unknowns.of_cells, *invert(unknowns.offsets, unknowns.of_cells, len(chosen)))
-    order = np.flatnonzero(chosen).astype(np.int32)
-    for _ in range(2):
-        order, lengths = _breadth_first(*graph, chosen, order[::-1].copy())
+    offsets, of_cells = unknowns.offsets, unknowns.of_cells
+    graph = (offsets, of_cells, *invert(offsets, of_cells, len(chosen)), chosen)
+    order = _breadth_first(*graph, np.flatnonzero(chosen).astype(np.int32), 0)[0][::-1]
+    rim = np.searchsorted(offsets, np.flatnonzero(ghosts[of_cells]), "right") - 1
+    reads_ghosts = np.zeros(len(chosen), bool)
+    reads_ghosts[of_cells[ranges(offsets[rim], offsets[rim + 1] - offsets[rim])]] = True
+    front = order[reads_ghosts[order]]
+    order, lengths = _breadth_first(*graph, np.concatenate([front, order]), len(front))
     whole = len(order) - len(order) % _WINDOW
     by_length = np.argsort(lengths[:whole].reshape(-1, _WINDOW), axis=1, kind="stable")
     order[:whole] = np.take_along_axis(order[:whole].reshape(-1, _WINDOW), by_length, axis=1).ravel()
@@ -69,17 +74,20 @@ def _order_for_locality(unknowns: Unknowns, chosen: Array) -> Array:
 
 @kernel
 def _breadth_first(
-    offsets: Array, of_cells: Array, around_offsets: Array, around: Array, chosen: Array, seeds: Array
+    offsets: Array, of_cells: Array, around_offsets: Array, around: Array, chosen: Array, seeds: Array, front: int
 ) -> tuple[Array, Array]:
-    """The order of a search that starts again at the next seed in each piece, and a measure of each row's length."""
+    """Search from the first `front` seeds at once, and then from the next seed in each piece that is left.
+
+    Return the order, and a measure of each row's length.
+    """
     waiting, cell_seen = chosen.copy(), np.zeros(len(offsets), np.bool_)
-    order, lengths = np.empty_like(seeds), np.empty(len(seeds), np.uint8)
+    order, lengths = np.empty(len(seeds) - front, np.int32), np.empty(len(seeds) - front, np.uint8)
     head = tail = 0
-    for seed in seeds:
+    for index, seed in enumerate(seeds):
         if waiting[seed]:
             waiting[seed], order[tail] = False, seed
             tail += 1
-        while head < tail:
+        while head < tail and index >= front - 1:
             length = 0
             for slot in range(around_offsets[order[head]], around_offsets[order[head] + 1]):
                 cell = around[slot]

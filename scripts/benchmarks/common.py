@@ -55,9 +55,8 @@ def stage_rate(result: dict[str, Any]) -> float:
 def show(*cells: object) -> None:
     """A row of a Markdown table."""
     if COMM.rank == 0:
-        print(
-            "|", " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells), "|", flush=True
-        )
+        texts = [f"{float(f'{cell:.3g}'):,.12g}" if isinstance(cell, float) else str(cell) for cell in cells]
+        print("|", " | ".join(texts), "|", flush=True)
 
 
 def heading(*cells: str) -> None:

@@ -164,3 +164,17 @@ def test_signals_find_switches_and_pulses():
     assert signals.switches == [0.5, 0.75]
     assert signals.swings == pytest.approx(4)
     assert 0.199 < signals.longest_step(0) < 0.2005
+
+
+def test_exp_against_the_c_library():
+    x = np.concatenate([np.random.default_rng(0).uniform(-707, 709.7, 10**4), [0, 1e-300, 709.78]])
+    assert formula("exp(x)")(x=x) == pytest.approx([math.exp(value) for value in x], rel=5e-16, abs=0)
+    limits = formula("exp(x)")(x=np.array([-np.inf, -1e300, -800, 709.9, 1e300, np.inf, np.nan]))
+    assert np.array_equal(limits, [0, 0, 0, np.inf, np.inf, np.inf, np.nan], equal_nan=True)
+
+
+def test_reusing_memory_never_touches_the_variables():
+    x, t = np.linspace(0, 1, 5000), np.array([[1.0], [2.0]])
+    found = formula("exp(-(x + 1)^2) * (x + 1) + exp(x) * t")(x=x, t=t)
+    assert np.array_equal(x, np.linspace(0, 1, 5000))
+    assert np.allclose(found, np.exp(-((x + 1) ** 2)) * (x + 1) + np.exp(x) * t, rtol=1e-14)

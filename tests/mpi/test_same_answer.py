@@ -76,6 +76,21 @@ def test_sweeps_of_many_stages_on_a_mesh_deeper_than_they_reach():
     assert_same("manufactured", mesh__source="quad:250x160", time__end=4e-4, equation__initial="sin(40*x*y)")
 
 
+def test_a_moving_source_is_integrated_ahead_to_the_same_effect():
+    ahead = {"mesh__source": "voronoi:901", "equation__source": "sin(9*x - 900*t)", "time__end": 0.003}
+    assert_same("manufactured", **ahead)
+    # A reaction of no size makes the stages run one by one.
+    one_by_one = solve(comm=WORLD, **ahead, equation__reaction="1e-300*u")
+    assert solve(comm=WORLD, **ahead).values == pytest.approx(one_by_one.values, abs=1e-13)
+
+
+def test_few_rows_wait_for_ghosts(resources):
+    from pvem.stepping.slices import DEEPEST, slice_operator
+
+    system = assembled(resources, "iso", WORLD, mesh__source="quad:400x400")
+    assert np.mean(slice_operator(system.numbering, system.stiffness, system.lumped_mass).depth < DEEPEST) < 0.4
+
+
 def test_a_mesh_from_arrays_with_a_conductivity_for_each_cell():
     mesh = octagons(5)
     initial = np.cos(7 * mesh["points"][:, 0])

@@ -172,3 +172,54 @@ def test_auto_follows_the_stiffness_and_a_slow_choice_is_pointed_out(capfd):
     with pytest.raises(InputError):  # refused after the warning, which spares the wait
         solve("raj", mesh__source="voronoi:3000", time__cfl=2)
     assert "times as long as sdirk" in capfd.readouterr().err
+
+
+def test_sdirk_agrees_with_the_same_tableau_in_petsc(resources):
+    from petsc4py import PETSc
+
+    from pvem.stepping.implicit import Implicit
+
+    system = assembled(resources, "iso", mesh__source="voronoi:30", material__0__conductivity=0.05)
+    rows, scheme = system.numbering.rows, Implicit("sdirk", system)
+    scheme.march(0.0, 0.25, range(4))
+    mass = system.consistent_mass[:rows, :rows].toarray()
+    operator, load = (
+        np.linalg.solve(mass, part) for part in (dense(system)[0], system.rate(0.0, system.initial)[:rows])
+    )
+
+    def residual(ts, time, u, rate, result):
+        result.array[:] = rate.array_r + operator @ u.array_r - np.exp(time) * load
+
+    def jacobian(ts, time, u, rate, shift, matrix, preconditioner):
+        matrix[:, :] = shift * np.eye(rows) + operator
+        matrix.assemble()
+
+    ts, u = resources.keep(PETSc.TS().create()), resources.keep(PETSc.Vec().createWithArray(np.zeros(rows)))
+    matrix = resources.keep(PETSc.Mat().createDense(rows).setUp())
+    ts.setType("arkimex")
+    ts.setARKIMEXType("4")
+    ts.setIFunction(residual, resources.keep(u.duplicate()))
+    ts.setIJacobian(jacobian, matrix)
+    ts.getSNES().getKSP().getPC().setType("lu")
+    ts.setTolerances(1e9, 1e9)
+    ts.setExactFinalTime(ts.ExactFinalTime.STEPOVER)
+    ts.setSolution(u)
+    for _ in range(4):
+        ts.setTimeStep(0.25)
+        ts.step()
+    assert scheme.current.array[:rows] == pytest.approx(u.array, rel=1e-10)
+
+
+@pytest.mark.parametrize(("setting", "value"), [("LARGE", 0), ("_DIRECT_LIMIT", 0)])
+@pytest.mark.parametrize("overrides", [{}, {"method__order": 2}, {"equation__reaction": "-u^3"}])
+def test_the_solvers_for_large_problems_give_the_direct_answer(monkeypatch, setting, value, overrides):
+    case = {"time__scheme": "sdirk", "time__dt": 0.05, "time__end": 0.5, **overrides}
+    direct = solve("raj", **case).values
+    monkeypatch.setattr(f"pvem.system.solvers.{setting}", value)
+    monkeypatch.setattr("pvem.system.solvers._OWN_DIRECT_LIMIT", 10**6 if setting == "LARGE" else 0)
+    assert solve("raj", **case).values == pytest.approx(direct, abs=1e-10)
+
+
+def test_newton_reaches_a_steady_state_far_from_its_first_guess():
+    case = {"mesh": {"source": "quad:40x40"}, "equation": {"reaction": "1e4*(1 - u^3)", "initial": 20}}
+    assert solve(case, time={"scheme": "steady"}).values == pytest.approx(1, abs=1e-9)
