@@ -83,7 +83,7 @@ def integrate(
 
 def _advance(stepper: Stepper, until: float, watch: Watch, clock: Stopwatch) -> Verdict:
     system, before, steps = stepper.system, stepper.time, stepper.steps
-    with clock("integrate"), np.errstate(all="ignore"):
+    with clock("integrate"):
         stepper.advance(until, watch.batch)
         finite = np.isfinite(stepper.scheme.current.array[: system.numbering.rows]).all()
         verdict = watch.confer(bool(finite), stepper.steps - steps)

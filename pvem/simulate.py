@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from pvem.arrays import Array
 from pvem.case.load import Case
 from pvem.case.signals import Signals
 from pvem.errors import InputError
@@ -27,7 +28,7 @@ class Outcome:
     summary: dict[str, Any]
     history: list[dict[str, float]]
     space: Space
-    state: np.ndarray
+    state: Array
 
 
 def build_system(case: Case, comm: MPI.Comm, resources: Resources, console: Console, clock: Stopwatch) -> System:
@@ -65,7 +66,8 @@ def run(
             f"{'--restart' if restart else 'a wall-time limit'} needs checkpoints; name a folder with --output"
         )
     watch = watch or Watch(comm, output.checkpoint_seconds, output.wall_seconds)
-    with ExitStack() as stack:
+    # What is not finite is caught and explained where it matters.
+    with ExitStack() as stack, np.errstate(all="ignore"):
         resources, recorder = stack.enter_context(Resources()), None
         if case.directory:
             stack.enter_context(watch.listening())

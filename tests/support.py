@@ -1,5 +1,6 @@
 """Helpers that many tests share."""
 
+import csv
 import json
 import os
 import subprocess
@@ -7,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import pvem
 
@@ -97,3 +99,17 @@ def assembled(resources, case="manufactured", comm=None, **overrides):
     system = build_system(loaded, comm or start(), resources, Console(0, False), Stopwatch())
     system.choose_mass(lumped=True)
     return system
+
+
+def real_meshes():
+    """Other people's meshes with their known measures, if a folder of them lies beside the checkout."""
+    table = ROOT.parent / "shared" / "meshes" / "expected.tsv"
+    rows = csv.DictReader(table.read_text().splitlines(), delimiter="\t") if table.exists() else []
+    return [row | {"path": table.with_name(row["file"])} for row in rows]
+
+
+def check_real_mesh(row, comm=None):
+    summary = solve("patch", comm, mesh__source=row["path"]).summary
+    for key in ("cells", "area", "boundary_length"):
+        assert summary[key] == pytest.approx(float(row[key]), rel=1e-5)
+    assert summary["errors"]["h1_relative"] < 1e-8

@@ -116,15 +116,15 @@ def test_slurm_listens_on_loopback_alone(slurm):
 
 
 def test_a_warned_job_requeues_itself_and_ends_as_an_uninterrupted_run(cluster):
-    job = cluster.submit("--mesh", "quad:32x32", "--output", AWKWARD)
-    cluster.wait_for(f"{AWKWARD}/.lock")  # the ranks are still setting up, so the run cannot finish first
+    job = cluster.submit("--mesh", "quad:110x110", "--output", AWKWARD)
+    cluster.wait_for(f"{AWKWARD}/.lock")  # the run has seconds to go, and the script passes the warning on sooner
     cluster("scancel", "--batch", "--signal=USR1", job)
     cluster.drain()
     assert (cluster.field(job, "State"), cluster.field(job, "RestartCnt")) == ("COMPLETED", "1")
     assert "stopped by SIGUSR1" in cluster.log(job) and "restarting from t = " in cluster.log(job)
     summary = json.loads((cluster.folder / AWKWARD / "summary.json").read_text())
     assert summary["ranks"] == 2
-    whole = solve(mesh__source="quad:32x32").summary
+    whole = solve(mesh__source="quad:110x110").summary
     assert (summary["time"], summary["steps"]) == (1, whole["steps"])
     for part in ("solution", "errors"):
         assert summary[part] == pytest.approx(whole[part], rel=0, abs=1e-11)

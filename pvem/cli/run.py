@@ -1,7 +1,6 @@
 """Solve a case, on as many ranks as the launcher starts. Flags override the case; PETSc options go after --."""
 
 import argparse
-import json
 import os
 import signal
 import sys
@@ -48,7 +47,7 @@ def execute(args: argparse.Namespace) -> int:
     comm = start(args.petsc_options).Dup()
     from pvem.case.load import load_case, parse_assignment
     from pvem.output.console import Console
-    from pvem.output.summary import as_text
+    from pvem.output.summary import as_json, as_text
     from pvem.parallel.collective import together
     from pvem.simulate import run
 
@@ -64,7 +63,7 @@ def execute(args: argparse.Namespace) -> int:
     stdout = _reserve_stdout() if args.json else sys.stdout
     summary = run(case, comm, console, args.restart, args.overwrite).summary
     if comm.rank == 0:
-        print(json.dumps(summary, indent=2) if args.json else as_text(summary), file=stdout, flush=True)
+        print(as_json(summary) if args.json else as_text(summary), file=stdout, flush=True)
     if summary["stopped_by"]:
         console.note(
             f"stopped by {summary['stopped_by']} with a checkpoint at t = {summary['time']:g}; go on with --restart"

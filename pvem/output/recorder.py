@@ -1,6 +1,5 @@
 """Everything that a run puts into its output folder, and takes back out on a restart."""
 
-import json
 from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
@@ -14,6 +13,7 @@ from pvem.errors import InputError
 from pvem.output import checkpoint, folder, history
 from pvem.output.console import Console
 from pvem.output.identity import case_differences, mesh_differences, mesh_identity, plain
+from pvem.output.summary import as_json
 from pvem.parallel.collective import on_root
 from pvem.parallel.ordering import Ordering
 from pvem.parallel.startup import library_versions
@@ -101,7 +101,7 @@ class Recorder:
                 "case": self._case,
                 "versions": library_versions(),
             }
-            folder.write_text(self._folder / folder.SUMMARY, json.dumps(whole, indent=2) + "\n")
+            folder.write_text(self._folder / folder.SUMMARY, as_json(whole) + "\n")
 
         on_root(self._comm, write)
 

@@ -1,5 +1,6 @@
 """The figures of a run, as data and as text."""
 
+import json
 import resource
 import sys
 from collections import defaultdict
@@ -67,6 +68,11 @@ def summarize(stepper: Stepper, spectrum: Spectrum, reading: Reading, stop: str,
         "seconds": dict.fromkeys([*seconds, "halo_wait", "factorize"])
         | dict(zip(seconds, largest(comm, list(seconds.values())).tolist())),
     }
+
+
+def as_json(summary: dict[str, Any]) -> str:
+    """Strict JSON, in which a figure that is not finite is null."""
+    return json.dumps(json.loads(json.dumps(summary), parse_constant=lambda name: None), indent=2)
 
 
 def _peak_memory() -> float:

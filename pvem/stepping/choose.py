@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 from pvem.case.signals import Signals
 from pvem.errors import InputError
+from pvem.stepping.control import ControlledSteps
 from pvem.stepping.costs import estimate_seconds, implicit_euler_step
 from pvem.stepping.explicit import Legendre, StrongStability
 from pvem.stepping.implicit import Implicit, Steady
 from pvem.stepping.spectrum import Spectrum, measure_spectrum
-from pvem.stepping.steppers import ControlledSteps, EqualSteps, ReactingSteps, SteadyState, Stepper
+from pvem.stepping.steppers import EqualSteps, ReactingSteps, SteadyState, Stepper
 from pvem.stepping.tableaus import IMPLICIT, SSP
 from pvem.system.assembly import System
 
@@ -37,8 +38,13 @@ def make_stepper(system: System, spectrum: Spectrum, signals: Signals, note: Say
     if name == "implicit-euler":
         dt = dt or implicit_euler_step(time.duration, system.space.vertex_count)
     system.choose_mass(lumped=name not in IMPLICIT)
+    longest = dt or (SSP[name].stable_step(spectrum.upper_bound, time.cfl) if name in SSP else 0)
+    if signals.swings > 2.5 and longest > time.duration / (2 * signals.swings):
+        warn(
+            f"the data oscillate too fast for steps of {longest:.2g}; lower time.dt, or leave the steps to scheme auto"
+        )
     if name in SSP:
-        return _ssp_stepper(StrongStability(name, system, spectrum), time.cfl, dt, warn)
+        return _ssp_stepper(StrongStability(name, system, spectrum), longest, warn)
     scheme = Implicit(name, system) if name in IMPLICIT else Legendre(system, spectrum, time.cfl, estimate=not dt)
     if dt:
         return EqualSteps(scheme, dt)
@@ -65,13 +71,13 @@ def _roughly(ratio: float) -> str:
     return f"{float(f'{ratio:.2g}'):,.12g}"
 
 
-def _ssp_stepper(scheme: StrongStability, cfl: float, dt: float | None, warn: Say) -> Stepper:
+def _ssp_stepper(scheme: StrongStability, longest: float, warn: Say) -> Stepper:
     system, spectrum, limit = scheme.system, scheme.spectrum, scheme.tableau.linear_limit
-    reaction = scheme.reaction_stiffness(scheme.current, 0.0)
-    longest = dt or cfl * 2 * scheme.tableau.ssp_coefficient / (spectrum.upper_bound or 1e-300)
-    if longest * (spectrum.upper_bound + (reaction if dt else 0)) > limit * (1 + 1e-9):
+    dt, cfl = system.space.case.settings.time.dt, system.space.case.settings.time.cfl
+    reaction = scheme.reaction_stiffness(scheme.current, 0.0) if dt else 0
+    if longest * (spectrum.upper_bound + reaction) > limit * (1 + 1e-9):
         # Not proven stable, so look harder before allowing it.
-        stiffness = measure_spectrum(system, iterations=200).estimate + (reaction if dt else 0)
+        stiffness = measure_spectrum(system, iterations=200).estimate + reaction
         given = f"time.dt = {dt:g}" if dt else f"time.cfl = {cfl:g} gives a step of {longest:.4g}, which"
         if longest * stiffness > limit:
             raise InputError(

@@ -39,12 +39,12 @@ def estimate_seconds(system: System, spectrum: Spectrum, signals: Signals) -> di
         return max(1, math.ceil(time.duration / time.dt if time.dt else otherwise))
 
     seconds = {
-        name: setup + steps(stiffness / (2 * time.cfl * tableau.ssp_coefficient)) * len(tableau.rows) * stage
+        name: setup + steps(1 / tableau.stable_step(stiffness, time.cfl)) * len(tableau.rows) * stage
         for name, tableau in SSP.items()
     }
     # The step counts under error control are typical ones at the default tolerance, scaled by each scheme's order.
     activity, accuracy = max(1.0, signals.swings), 1e-6 / time.tolerance
-    count = steps((45 if smooth else 110) * activity * accuracy ** (1 / 2))
+    count = steps((45 if smooth else 130) * (1 if system.separable else 2) * activity * accuracy ** (1 / 2))
     seconds["rkl2"] = setup + count * (3e-4 + stage * legendre_stages(0.9 * stiffness / count))
     count = steps((12 if smooth else 35) * activity * accuracy ** (1 / 4))
     seconds["sdirk"] = 1.3 * setup + (1 if smooth or time.dt else 10) * factorization + 6 * count * solve

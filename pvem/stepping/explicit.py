@@ -107,9 +107,9 @@ class Legendre(Explicit):
     def error(self) -> Array:
         return self._engine.states[2].array[: self.system.numbering.rows]
 
-    def tolerance_per_step(self, tolerance: float) -> float:
-        # At second order a whole run's error goes as the 2/3 power of this. The constant makes it a few tolerances.
-        return float(np.clip(8e3 * tolerance**1.5, 1e-13, max(tolerance, 8e-6)))
+    def tolerance_per_step(self, tolerance: float, renewal: float) -> float:
+        # At second order a run's error goes as the 2/3 power of a step's, and adds up less where errors are flushed.
+        return max(1e-13, min(tolerance, 1e3 * tolerance**1.5) * min(max(1.0, 12 * renewal), 12))
 
 
 def legendre_stages(stiffness: float) -> int:

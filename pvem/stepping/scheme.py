@@ -45,7 +45,8 @@ class Scheme(ABC):
         """The estimated error of the last attempt, on this rank's rows."""
         raise NotImplementedError
 
-    def tolerance_per_step(self, tolerance: float) -> float:
+    def tolerance_per_step(self, tolerance: float, renewal: float) -> float:
+        """`renewal` is the share of the solution that the step's sources replace, and with it old errors."""
         return tolerance
 
     @property

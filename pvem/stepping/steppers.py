@@ -1,4 +1,4 @@
-"""Choosing the steps: equal ones, ones that follow a reaction's stiffness, or ones under error control."""
+"""Choosing the steps: equal ones, or ones that follow a reaction's stiffness."""
 
 import math
 from abc import ABC, abstractmethod
@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from pvem.arrays import Array
-from pvem.case.signals import Signals
 from pvem.errors import RunError
-from pvem.parallel.collective import total
 from pvem.stepping.explicit import StrongStability
 from pvem.stepping.scheme import Scheme
 
@@ -109,13 +107,13 @@ class ReactingSteps(VariableSteps):
 
     def __init__(self, scheme: StrongStability, cfl: float, dt: float | None) -> None:
         super().__init__(scheme)
-        self._reach, self._given = cfl * 2 * scheme.tableau.ssp_coefficient, dt
+        self._cfl, self._given = cfl, dt
         self._cap = np.inf
 
     def _try_step(self, until: float) -> bool:
         scheme, spectrum, limit = self.scheme, self.scheme.spectrum, self.scheme.tableau.linear_limit
         stiffness = scheme.reaction_stiffness(scheme.current, self.time)
-        longest = self._reach / (spectrum.upper_bound + self._ACCURACY * stiffness or 1e-300)
+        longest = scheme.tableau.stable_step(spectrum.upper_bound + self._ACCURACY * stiffness, self._cfl)
         dt = self._divide(until, min(self._given or longest, self._cap))
         scheme.attempt(self.time, dt)
         reached = scheme.reaction_stiffness(scheme.trial, self.time + dt)
@@ -131,82 +129,6 @@ class ReactingSteps(VariableSteps):
         self._cap = np.inf
         self._accept(dt, until)
         return True
-
-
-class ControlledSteps(VariableSteps):
-    """Keeps each step's error, relative to the solution, under the tolerance. Both are root mean squares."""
-
-    _FIRST_STEPS = 8
-    _FADED = 1e-6  # a solution this far below its peak needs no more relative accuracy
-
-    def __init__(self, scheme: Scheme, tolerance: float, end: float, signals: Signals, stiffness: float) -> None:
-        super().__init__(scheme)
-        self._tolerance, self._end, self._signals = scheme.tolerance_per_step(tolerance), end, signals
-        self._rejections = 0
-        # A solution that starts from zero is measured against what a rejected, longer step showed to be `ahead`.
-        # So the first attempt is long, unless there is a solution already and short steps cost nothing extra.
-        (size,) = self._norms(scheme.current.array)
-        first = end / self._FIRST_STEPS
-        if scheme.steps_worth_a_change:  # aim at a step that can be kept
-            first = min(first, 2 * end * tolerance ** (1 / scheme.error_order))
-        elif size:
-            first = min(first, 4 / (stiffness or 1e-300))
-        self.memory = {"wish": first, "peak": self._response(stiffness), "ahead": 0.0, "ahead_until": 0.0}
-
-    def _response(self, stiffness: float) -> float:
-        """The least that the data will move the solution. It spares resolving the far tail of a coming pulse."""
-        if not self._signals.swings:
-            return 0.0
-        system, state = self.system, self.scheme.trial
-        with np.errstate(all="ignore"):
-            start, busy = (system.rate(time, system.complete(state, time)) for time in (0.0, self._signals.busiest))
-            (change,) = self._norms((busy - start) / system.lumped_mass)
-        return change / (stiffness + 1e4 / self._end) if math.isfinite(change) else 0.0
-
-    def _try_step(self, until: float) -> bool:
-        scheme, memory = self.scheme, self.memory
-        dt = self._divide(until, min(memory["wish"], scheme.longest_step, self._signals.longest_step(self.time)))
-        error, size = self._measure() if scheme.attempt(self.time, dt) else (np.nan, np.nan)
-        if not math.isfinite(error + size):
-            scheme.failure = scheme.failure or "the solution is not finite"
-            memory["wish"] = dt / 4
-            return False
-        scale = max(size, self._FADED * memory["peak"], memory["ahead"] * (self.time < memory["ahead_until"]))
-        excess = max(error / (self._tolerance * scale + 1e-150), 1e-12)
-        if excess > 1:
-            if size >= scale:
-                memory["ahead"], memory["ahead_until"] = size, self.time + dt
-            # After a second rejection the data are rough, and the error falls more slowly than its order says.
-            self._rejections += 1
-            power = 1 / scheme.error_order if self._rejections == 1 else 1 / 2
-            memory["wish"] = dt * _rung(max(0.8 * excess**-power, 0.01))
-            return False
-        self._accept(dt, until)
-        memory["peak"], self._rejections, scheme.failure = max(memory["peak"], size), 0, ""
-        self._wish_after(dt, _rung(min(0.85 * excess ** (-1 / scheme.error_order), 8)))
-        return True
-
-    def _wish_after(self, dt: float, factor: float) -> None:
-        cost, wish = self.scheme.steps_worth_a_change, self.memory["wish"]
-        saved = (self._end - self.time) / dt * (1 - 1 / factor)
-        if cost and (factor < 2 or saved < cost):
-            self.memory["wish"] = dt if dt > wish / 2 else wish
-        else:  # a step cut short by an output time says nothing against a longer one
-            self.memory["wish"] = max(dt * factor, wish if factor == 8 else 0)
-
-    def _measure(self) -> tuple[float, float]:
-        """The error of the last attempt, and the size of the solution: the step's one reduction."""
-        error, before, after = self._norms(self.scheme.error(), self.scheme.current.array, self.scheme.trial.array)
-        return error, max(after, before)
-
-    def _norms(self, *vectors: Array) -> list[float]:
-        rows = self.system.numbering.rows
-        return np.sqrt(total(self.system.comm, [vector[:rows] @ vector[:rows] for vector in vectors])).tolist()
-
-
-def _rung(factor: float) -> float:
-    """Round down to a ladder, so that round-off, which differs with the partition, does not steer the steps."""
-    return 2 ** (math.floor(16 * math.log2(factor) + 1e-6) / 16)
 
 
 class SteadyState(Stepper):

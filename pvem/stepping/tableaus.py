@@ -45,6 +45,10 @@ class ShuOsher:
         roots = np.concatenate([(Polynomial(powers) + sign).roots() for sign in (1, -1)])
         return float(min(root.real for root in roots if abs(root.imag) < 1e-9 and root.real > 1e-9))
 
+    def stable_step(self, stiffness: float, cfl: float) -> float:
+        """The fraction `cfl` of the step under which the mass norm cannot grow, for lambda_max <= stiffness."""
+        return cfl * self.ssp_coefficient * 2 / (stiffness or 1e-300)
+
     def one_rate_a_stage(self) -> list[tuple[dict[int, float], float]]:
         """Each row as (alpha, beta of the newest stage). An older L(u_j) comes from the row that made u_{j+1}."""
         rows: list[tuple[dict[int, float], float]] = []

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
-from support import assembled, figures, octagons, solve
+from support import assembled, check_real_mesh, figures, octagons, real_meshes, solve
 
 import pvem
 
@@ -106,6 +106,11 @@ def test_a_piece_without_an_anchor_is_found_across_ranks():
         solve(case, WORLD)
     case["boundary"].append({"where": "x == 4", "robin": {"coefficient": 1, "ambient": 5}})
     assert solve(case, WORLD).summary["solution"] == pytest.approx({"min": 1, "max": 5, "heat": 6})
+
+
+@pytest.mark.parametrize("row", real_meshes(), ids=lambda row: row["file"])
+def test_real_meshes(row):
+    check_real_mesh(row, WORLD)
 
 
 def test_two_solves_side_by_side():

@@ -11,7 +11,7 @@ import time
 
 import numpy as np
 import pytest
-from support import DATA, command, run, solve
+from support import DATA, ROOT, command, run, solve
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 from vtkmodules.vtkIOHDF import vtkHDFReader
@@ -54,8 +54,9 @@ def assert_same_results(folder, reference, tolerance=1e-11):
     assert history(folder) == [pytest.approx(row, rel=100 * tolerance, abs=tolerance) for row in history(reference)]
 
 
-def launch(*arguments, ranks=1):
-    line = command("-m", "pvem.run", *arguments, ranks=ranks)
+def launch(*arguments, ranks=1, scripted=False):
+    script = [ROOT / "scripts" / "run", "-n", str(ranks), *map(str, arguments)]
+    line = script if scripted else command("-m", "pvem.run", *arguments, ranks=ranks)
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
     return subprocess.Popen(line, env=dict(os.environ), text=True, **pipes)
 
@@ -141,7 +142,9 @@ def test_twenty_kills_on_changing_ranks(tmp_path):
 
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 1), (signal.SIGUSR1, 3), (signal.SIGTERM, 2)])
 def test_a_signal_gives_a_checkpoint_and_status_75(tmp_path, number, ranks):
-    job = launch(*LONG, "--end", 1000, "--set", "output.every=100", "--output", tmp_path, "--json", ranks=ranks)
+    # Open MPI's own launcher answers SIGTERM by killing the ranks.
+    arguments = [*LONG, "--end", 500, "--set", "output.every=100", "--output", tmp_path, "--json"]
+    job = launch(*arguments, ranks=ranks, scripted=(number, ranks) == (signal.SIGTERM, 2))
     try:
         wait_for((tmp_path / "checkpoint.pvem").exists, job)
         if ranks == 1:
@@ -151,7 +154,7 @@ def test_a_signal_gives_a_checkpoint_and_status_75(tmp_path, number, ranks):
         summary = json.loads(job.communicate(timeout=60)[0])
     finally:
         kill(job)
-    assert job.returncode == 75 and summary["stopped_by"].startswith("SIG") and 0 < summary["time"] < 1000
+    assert job.returncode == 75 and summary["stopped_by"].startswith("SIG") and 0 < summary["time"] < 500
     header = json.loads((tmp_path / "checkpoint.pvem").read_bytes().split(b"\n")[1])
     assert header["time"] == summary["time"]
 

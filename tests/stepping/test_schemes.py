@@ -167,10 +167,10 @@ def test_a_solution_that_stops_being_finite_stops_the_run(scheme):
 
 
 def test_auto_follows_the_stiffness_and_a_slow_choice_is_pointed_out(capfd):
-    assert solve("raj", mesh__source="voronoi:3000", time__scheme="auto").summary["scheme"] == "sdirk"
+    assert solve("raj", mesh__source="voronoi:3000", time__scheme="auto", time__end=10).summary["scheme"] == "sdirk"
     assert solve("iso", mesh__source="voronoi:3000", time__scheme="auto", time__end=1e-4).summary["scheme"] != "sdirk"
     with pytest.raises(InputError):  # refused after the warning, which spares the wait
-        solve("raj", mesh__source="voronoi:3000", time__cfl=2)
+        solve("raj", mesh__source="voronoi:3000", time__cfl=2, time__end=10)
     assert "times as long as sdirk" in capfd.readouterr().err
 
 
@@ -203,6 +203,7 @@ def test_sdirk_agrees_with_the_same_tableau_in_petsc(resources):
     ts.getSNES().getKSP().getPC().setType("lu")
     ts.setTolerances(1e9, 1e9)
     ts.setExactFinalTime(ts.ExactFinalTime.STEPOVER)
+    ts.setMaxSteps(4)
     ts.setSolution(u)
     for _ in range(4):
         ts.setTimeStep(0.25)
@@ -223,3 +224,10 @@ def test_the_solvers_for_large_problems_give_the_direct_answer(monkeypatch, sett
 def test_newton_reaches_a_steady_state_far_from_its_first_guess():
     case = {"mesh": {"source": "quad:40x40"}, "equation": {"reaction": "1e4*(1 - u^3)", "initial": 20}}
     assert solve(case, time={"scheme": "steady"}).values == pytest.approx(1, abs=1e-9)
+
+
+def test_fixed_steps_too_long_for_the_data_are_pointed_out(capfd):
+    solve("iso", mesh__source="quad:4x4", equation__source="sin(5*t)")
+    assert capfd.readouterr().err == ""
+    solve("iso", mesh__source="quad:4x4", equation__source="sin(500*t)")
+    assert "oscillate too fast" in capfd.readouterr().err

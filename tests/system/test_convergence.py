@@ -37,7 +37,9 @@ def test_reference_values(mesh, vertices, l2, h1, lambda_max):
 def test_rates_at_order_one(family):
     counts = (32, 64, 128) if family == "voronoi" else (16, 32)
     runs = [
-        solve(mesh=mesh_of(family, count), equation__exact=FAST, time__end=0.1, time__scheme="rkl2").summary
+        solve(
+            mesh=mesh_of(family, count), equation__exact=FAST, time__end=0.1, time__scheme="rkl2", time__dt=2e-4
+        ).summary
         for count in counts
     ]
     assert rates(runs, "l2") == pytest.approx(2, abs=0.1)

@@ -1,17 +1,14 @@
 """The built-in examples, conservation, and what must not depend on units or numbering."""
 
-import csv
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import simpson
-from support import ROOT, as_arrays, assembled, octagons, solve
+from support import as_arrays, assembled, check_real_mesh, octagons, real_meshes, solve
 
 from pvem.mesh.generators import generate
 
-SHARED = ROOT.parent / "shared" / "meshes"
 TRANSIENT = ["euler", "ssprk3", "ssprk54", "ssprk104", "rkl2", "implicit-euler", "sdirk"]
 
 
@@ -155,19 +152,8 @@ def test_a_tag_can_fix_a_line_inside_the_domain():
     assert solve({"mesh": mesh, "boundary": boundary, "time": {"scheme": "steady"}}).values[2:4] == pytest.approx(3)
 
 
-def real_meshes():
-    if not SHARED.exists():
-        return []
-    with (SHARED / "expected.tsv").open() as table:
-        return list(csv.DictReader(table, delimiter="\t"))
-
-
 @pytest.mark.parametrize("row", real_meshes(), ids=lambda row: row["file"])
 def test_real_meshes(resources, row):
-    source = str(SHARED / row["file"])
-    summary = solve("patch", mesh={"source": source}).summary
-    expected = [float(row[key]) for key in ("cells", "area", "boundary_length")]
-    assert [summary["cells"], summary["area"], summary["boundary_length"]] == pytest.approx(expected, rel=1e-5)
-    assert summary["errors"]["h1_relative"] < 1e-8
+    check_real_mesh(row)
     for order in (1, 2, 3, 4):
-        assert assembled(resources, "patch", mesh={"source": source}, method__order=order).lumped_mass.min() > 0
+        assert assembled(resources, "patch", mesh__source=row["path"], method__order=order).lumped_mass.min() > 0

@@ -47,7 +47,7 @@ def choose_launcher(given: list[str] | None, slurm: bool) -> list[str]:
 
 
 def _command(folder: Path, ranks: int, launcher: Sequence[str]) -> list[str]:
-    point = ["-m", "pvem.studies.scaling.point", str(folder), str(ranks), *read_plan(folder).petsc_options]
+    point = ["-m", "pvem.cli.scaling_point", str(folder), str(ranks), *read_plan(folder).petsc_options]
     return [*launcher, "-n", str(ranks), *_PYTHON, *point]
 
 

@@ -1,4 +1,4 @@
-"""What the launcher starts for each point: python -m pvem.studies.scaling.point FOLDER RANKS [PETSC_OPTIONS]."""
+"""What the launcher starts for each point: python -m pvem.cli.scaling_point FOLDER RANKS [PETSC_OPTIONS]."""
 
 import sys
 from pathlib import Path
