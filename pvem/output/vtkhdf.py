@@ -4,6 +4,10 @@ Room for every planned state is laid out at the start, as a sparse file. Saving 
 own structures: it fills bytes that nothing refers to yet, and at last raises the count of states in place.
 """
 
+import errno
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,6 +33,17 @@ class Layout(NamedTuple):
     state_bytes: dict[str, int]
 
 
+@contextmanager
+def _changing(path: Path, mode: str) -> Iterator[Any]:
+    """When the disk fills as a file closes, h5py raises a RuntimeError with the cause buried in its text."""
+    try:
+        with h5py.File(path, mode, locking=False) as file:
+            yield file
+    except RuntimeError as error:
+        number = re.search(r"errno = (\d+)", str(error))
+        raise OSError(int(number[1]) if number else errno.EIO, str(error)) from None
+
+
 def create(path: Path, counts: Counts, capacity: int) -> None:
     points, cells, sides = counts
     datasets = {
@@ -41,7 +56,7 @@ def create(path: Path, counts: Counts, capacity: int) -> None:
         "CellData/flux": ((capacity * cells, 3), "<f8"),
         "CellData/rank": ((capacity * cells,), "<i4"),
     }
-    with h5py.File(path, "w", locking=False) as file:
+    with _changing(path, "w") as file:
         file.create_group("pvem").attrs["format_version"] = FORMAT_VERSION
         root = file.create_group("VTKHDF")
         root.attrs["Version"] = np.array([2, 2], np.int64)
@@ -81,7 +96,7 @@ def inspect(path: Path) -> Layout:
 
 def publish(path: Path, times: list[float]) -> None:
     """Make the first len(times) states the series. A reader never counts more states than there are times."""
-    with h5py.File(path, "r+", locking=False) as file:
+    with _changing(path, "r+") as file:
         steps = file["VTKHDF/Steps"]
         steps.attrs.modify("NSteps", min(len(times), steps.attrs["NSteps"]))
         file.flush()

@@ -40,9 +40,7 @@ def make_stepper(system: System, spectrum: Spectrum, signals: Signals, note: Say
     system.choose_mass(lumped=name not in IMPLICIT)
     longest = dt or (SSP[name].stable_step(spectrum.upper_bound, time.cfl) if name in SSP else 0)
     if signals.swings > 2.5 and longest > time.duration / (2 * signals.swings):
-        warn(
-            f"the data oscillate too fast for steps of {longest:.2g}; lower time.dt, or leave the steps to scheme auto"
-        )
+        warn(f"the data oscillate too fast for steps of {longest:.2g}; lower time.dt, or let scheme auto choose")
     if name in SSP:
         return _ssp_stepper(StrongStability(name, system, spectrum), longest, warn)
     scheme = Implicit(name, system) if name in IMPLICIT else Legendre(system, spectrum, time.cfl, estimate=not dt)

@@ -228,3 +228,17 @@ def test_results_of_format_version_1_go_on(tmp_path):
     solve(DATA / "case-v1.toml", time__end=1, output__directory=tmp_path / "old", restart=True)
     solve(DATA / "case-v1.toml", time__end=1, output__directory=tmp_path / "new")
     assert_same_results(tmp_path / "old", tmp_path / "new", 1e-9)
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="mounting a small disk needs root")
+@pytest.mark.parametrize("size", ["8k", "24k", "600k"])
+def test_a_full_disk_is_one_clear_message(tmp_path, size):
+    if subprocess.run(
+        ["mount", "-t", "tmpfs", "-o", f"size={size}", "tmpfs", tmp_path], capture_output=True
+    ).returncode:
+        pytest.skip("no file system can be mounted here")
+    try:
+        done = run(*LONG, "--output", tmp_path / "out")
+    finally:
+        subprocess.run(["umount", tmp_path], check=True)
+    assert done.returncode == 1 and done.stderr.count("\n") == 1 and "No space left on device; make room" in done.stderr
