@@ -32,6 +32,7 @@ def report(error: BaseException) -> int:
         return status
     if not world.Iprobe(tag=_FAILED):
         _say(error, f" on rank {world.rank}")
+        time.sleep(0.5)  # MPICH's launcher drops the output that it has not passed on by the abort
     else:
         time.sleep(_PATIENCE)  # a lower rank speaks, and aborts
     world.Abort(status)

@@ -56,6 +56,8 @@ def create(path: Path, counts: Counts, capacity: int) -> None:
         "CellData/flux": ((capacity * cells, 3), "<f8"),
         "CellData/rank": ((capacity * cells,), "<i4"),
     }
+    # HDF5 can crash if the disk fills under it, so first prove that there is room for its structures.
+    path.write_bytes(bytes(2**16 + 128 * capacity))
     with _changing(path, "w") as file:
         file.create_group("pvem").attrs["format_version"] = FORMAT_VERSION
         root = file.create_group("VTKHDF")

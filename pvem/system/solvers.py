@@ -29,7 +29,11 @@ _BOOMERAMG = {
     "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
     "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
 }
-_AMD_ORDERING = {"mat_cholmod_nmethods": 2}  # trying METIS as well costs more than two factorisations
+_FACTORS = {
+    "mat_cholmod_nmethods": 2,  # AMD alone: trying METIS as well costs more than two factorisations
+    # PETSc's own threshold is absolute, and would refuse a mesh of micrometres.
+    **{f"{inner}pc_factor_zeropivot": 1e-300 for inner in ("", "redundant_", "mg_coarse_sub_")},
+}
 _PROJECTION = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,16"}
 
 Role = Literal["stages", "steady", "newton", "mass"]
@@ -73,7 +77,7 @@ class LinearSolver:
         elif not PETSc.Options().hasName("pc_type"):  # the user's own need not be in the package that we would pick
             self._use_factorization()
         self.projects = role == "stages" and unknowns >= LARGE and not PETSc.Options().hasName("ksp_type")
-        with default_options(_BOOMERAMG | (_PROJECTION if self.projects else {})):
+        with default_options(_FACTORS | _BOOMERAMG | (_PROJECTION if self.projects else {})):
             ksp.setFromOptions()
 
     def _use_factorization(self) -> None:
@@ -95,7 +99,7 @@ class LinearSolver:
         """Build the preconditioner from the present values."""
         start = perf_counter()
         if self._numbering.global_rows:
-            with petsc_errors(REMEDY), default_options(_AMD_ORDERING):
+            with petsc_errors(REMEDY), default_options(_FACTORS):
                 self.ksp.getPC().setReusePreconditioner(False)
                 self.ksp.getPC().setUp()
         self.setup_seconds += perf_counter() - start

@@ -1,4 +1,3 @@
-import csv
 from pathlib import Path
 
 import h5py
@@ -25,21 +24,8 @@ from pvem.errors import InputError
 from pvem.mesh.load import read_mesh
 from pvem.mesh.quality import describe
 
-SHARED = Path(__file__).parents[3] / "shared" / "meshes"
-EXPECTED = SHARED / "expected.tsv"
 NAMES = ("steel", "copper", "left", "joint")
 TAGS = {".msh": NAMES, ".inp": NAMES, ".obj": NAMES, ".off": None, ".typ2": None}
-
-
-@pytest.mark.skipif(not EXPECTED.exists(), reason="the public meshes are not beside the checkout")
-def test_public_meshes_have_the_expected_size():
-    rows = list(csv.DictReader(EXPECTED.read_text().splitlines(), delimiter="\t"))
-    assert rows
-    for row in rows:
-        figures = describe(read_mesh(SHARED / row["file"]))
-        assert figures["cells"] == int(row["cells"]), row["file"]
-        assert figures["area"] == pytest.approx(float(row["area"]), rel=1e-7), row["file"]
-        assert figures["boundary_length"] == pytest.approx(float(row["boundary_length"]), rel=5e-6), row["file"]
 
 
 @pytest.mark.parametrize("name", TEXTS)

@@ -113,6 +113,17 @@ def test_real_meshes(row):
     check_real_mesh(row, WORLD)
 
 
+@pytest.mark.parametrize("scheme", ["implicit-euler", "steady"])
+def test_solvers_take_a_mesh_of_nanometres(scheme):
+    small = {
+        "mesh__box": [0, 1e-9, 0, 1e-9],
+        "time__end": 1e-18,
+        "material": {"conductivity": 1e-20, "capacity": 1e-20},
+    }
+    case = {"mesh": {"source": "voronoi:50"}, "boundary": {"dirichlet": 1}, "time": {"scheme": scheme}}
+    assert solve(case, WORLD, **small).values == pytest.approx(1, abs=1e-4)
+
+
 def test_two_solves_side_by_side():
     half = WORLD.Split(WORLD.rank % 2)
     end = 0.01 * (1 + WORLD.rank % 2)

@@ -3,7 +3,6 @@
 import csv
 import json
 import os
-import resource
 import shutil
 import signal
 import subprocess
@@ -11,7 +10,7 @@ import time
 
 import numpy as np
 import pytest
-from support import DATA, ROOT, command, run, solve
+from support import DATA, ROOT, command, python, run, solve
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 from vtkmodules.vtkIOHDF import vtkHDFReader
@@ -217,7 +216,11 @@ def test_running_out_of_room_leaves_the_last_checkpoint_good(tmp_path):
     assert run(*arguments, "--wall-seconds", 1e-9).returncode == 75
     room = (tmp_path / "cut" / "solution.vtkhdf").stat().st_size - 50_000
 
-    full = run(*arguments, "--restart", preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)))
+    script = (
+        "import resource, sys; from pvem.cli.main import main; from pvem.parallel.startup import start; start(); "
+        f"resource.setrlimit(resource.RLIMIT_FSIZE, ({room}, {room})); sys.exit(main())"
+    )
+    full = python("-c", script, "run", *arguments, "--restart")
     assert full.returncode == 1 and "cannot write" in full.stderr and "Traceback" not in full.stderr
     assert run(*arguments, "--restart").returncode == run(*arguments, "--output", tmp_path / "whole").returncode == 0
     assert_same_results(tmp_path / "cut", tmp_path / "whole")
