@@ -37,6 +37,8 @@ class Numbering:
         self.place[listed] = np.arange(self.size, dtype=np.int32)
         self.offsets, self.of_cells = unknowns.offsets, self.place[unknowns.of_cells]
         self.keys = unknowns.keys[listed]
+        # Going through the cells in this order fills matrices and vectors from front to back.
+        self.cell_order = _by_first_member(self.offsets, self.of_cells, self.size)
 
         self.first_row = comm.exscan(self.rows) or 0
         numbers = self.first_row + self.place.astype(np.int64)
@@ -101,3 +103,19 @@ def _breadth_first(
             lengths[head] = min(length, 255)
             head += 1
     return order, lengths
+
+
+@kernel
+def _by_first_member(offsets: Array, of_cells: Array, size: int) -> Array:
+    """A counting sort of the cells by the window in which their first unknown lies."""
+    starts = np.zeros(size // _WINDOW + 2, np.int64)
+    for cell in range(len(offsets) - 1):
+        starts[of_cells[offsets[cell]] // _WINDOW + 1] += 1
+    for window in range(1, len(starts)):
+        starts[window] += starts[window - 1]
+    order = np.empty(len(offsets) - 1, np.int32)
+    for cell in range(len(order)):
+        window = of_cells[offsets[cell]] // _WINDOW
+        order[starts[window]] = cell
+        starts[window] += 1
+    return order

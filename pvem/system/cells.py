@@ -31,7 +31,7 @@ class Cells:
     def batches(self, cells: Array | None = None, order: int | None = None) -> Iterator["Batch"]:
         """Of all local cells by default, each small enough for its quadrature points to stay in cache."""
         mesh, order = self.subdomain.mesh, order or self.method.order
-        cells = np.arange(mesh.cell_count) if cells is None else cells
+        cells = self.numbering.cell_order if cells is None else cells
         for group, polygons in equal_sized(mesh, cells, sides=2**14 // order**2):
             yield Batch(self, cells[group], polygons, order)
 

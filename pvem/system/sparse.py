@@ -13,7 +13,8 @@ from pvem.parallel.numbering import Numbering
 
 def empty_matrix(numbering: Numbering) -> csr_matrix:
     """Zeros between all local unknowns that share a cell. Only the rows that this rank owns become whole."""
-    graph = (numbering.offsets, numbering.of_cells, *invert(numbering.offsets, numbering.of_cells, numbering.size))
+    offsets, of_cells = _in_order(numbering.offsets, numbering.of_cells, numbering.cell_order)
+    graph = (offsets, of_cells, *invert(offsets, of_cells, numbering.size))
     starts = np.zeros(numbering.size + 1, np.int64)
     _visit_pairs(*graph, starts[1:], np.empty(0, np.int32))
     np.cumsum(starts, out=starts)
@@ -38,7 +39,7 @@ def add_blocks(matrix: csr_matrix, unknowns: Array, blocks: Array) -> None:
 def add_entries(vector: Array, unknowns: Array, entries: Array) -> None:
     for c in range(len(unknowns)):
         for i in range(unknowns.shape[1]):
-            vector[unknowns[c, i]] += entries[c, i]
+            vector[np.uint32(unknowns[c, i])] += entries[c, i]
 
 
 def to_petsc(numbering: Numbering, matrix: csr_matrix, target: PETSc.Mat | None = None) -> PETSc.Mat:
@@ -56,20 +57,31 @@ def to_petsc(numbering: Numbering, matrix: csr_matrix, target: PETSc.Mat | None 
 
 
 @kernel
+def _in_order(offsets: Array, of_cells: Array, order: Array) -> tuple[Array, Array]:
+    new_offsets, members = np.zeros_like(offsets), np.empty_like(of_cells)
+    for index, cell in enumerate(order):
+        start, size = new_offsets[index], offsets[cell + 1] - offsets[cell]
+        for place in range(size):
+            members[start + place] = of_cells[offsets[cell] + place]
+        new_offsets[index + 1] = start + size
+    return new_offsets, members
+
+
+@kernel
 def _visit_pairs(
     offsets: Array, of_cells: Array, around_offsets: Array, around: Array, cursors: Array, columns: Array
 ) -> None:
     """Count each row's entries, and list them if `columns` has room. Going by column leaves the rows sorted."""
-    last_column = np.full(len(cursors), -1, np.int32)
+    last_column, one = np.full(len(cursors), -1, np.int32), np.uint32(1)
     for column in range(len(cursors)):
-        for slot in range(around_offsets[column], around_offsets[column + 1]):
-            for place in range(offsets[around[slot]], offsets[around[slot] + 1]):
+        for slot in range(np.uint32(around_offsets[column]), np.uint32(around_offsets[column + 1])):
+            cell = np.uint32(around[slot])
+            for place in range(np.uint32(offsets[cell]), np.uint32(offsets[cell + one])):
                 row = np.uint32(of_cells[place])
-                new = last_column[row] != column
-                last_column[row] = column
-                cursors[row] += new
+                cursor = cursors[row] + (last_column[row] != column)
+                cursors[row], last_column[row] = cursor, column
                 if len(columns):
-                    columns[np.uint64(cursors[row] - 1)] = column
+                    columns[np.uint64(cursor - 1)] = column
 
 
 @kernel

@@ -76,8 +76,8 @@ class Term:
 
 def cell_samples(cells: Cells) -> list[Samples]:
     """At order 1, three points in a convex cell keep the order at a fraction of the cost."""
-    samples, numbering = [], cells.numbering
-    for batch in cells.batches(np.argsort(numbering.of_cells[numbering.offsets[:-1]])):  # so that loads fill in order
+    samples = []
+    for batch in cells.batches():
         cheap = batch.polygons.convex() & (cells.method.order == 1)
         if cheap.any():
             samples.append(_sample(batch, three_point_rule(batch.polygons), cheap))

@@ -52,10 +52,16 @@ def assembly_seconds(mesh: str) -> tuple[float, float]:
 def compare_assembly(python: str, count: int) -> None:
     heading("stiffness", "peer", "its seconds", "pvem's, with the mass", "ratio")
     quads, voronoi = f"quad:{count}x{count}", f"voronoi:{count**2 // 10}"
-    ours = assembly_seconds(quads)[1]
-    for name, program in (("DOLFINx", "dolfinx_stiffness"), ("scikit-fem", "skfem_stiffness")):
-        if theirs := peer(python, program, count):
-            show(quads, name, theirs["seconds"], ours, theirs["seconds"] / ours)
+    programs = {"DOLFINx": "dolfinx_stiffness", "scikit-fem": "skfem_stiffness"}
+    # In turns, since a shared machine's speed drifts.
+    rounds = [
+        {name: peer(python, program, count) for name, program in programs.items()}
+        | {"pvem": {"seconds": assembly_seconds(quads)[1]}}
+        for _ in range(3)
+    ]
+    best = {name: min(each[name]["seconds"] for each in rounds) for name, found in rounds[0].items() if found}
+    for name in sorted(programs.keys() & best.keys()):
+        show(quads, name, best[name], best["pvem"], best[name] / best["pvem"])
     with tempfile.NamedTemporaryFile(suffix=".npz") as file:
         mesh = generate(voronoi)
         np.savez(
