@@ -18,6 +18,7 @@ from pvem.output.summary import Stopwatch, summarize
 from pvem.parallel.halo import Resources
 from pvem.parallel.watch import Watch
 from pvem.stepping.choose import make_stepper, spectrum_for
+from pvem.stepping.tableaus import IMPLICIT
 from pvem.system.assembly import System
 from pvem.system.build import distribute, mesh_share
 from pvem.system.space import Space
@@ -42,7 +43,7 @@ def build_system(case: Case, comm: MPI.Comm, resources: Resources, console: Cons
             system.check_data(np.linspace(0, case.settings.time.duration, 1025))
         except InputError as error:  # the run is good until then, and may be stopped before
             console.warn(str(error))
-    if abs(system.added_capacity) > 0.01 and case.settings.time.scheme not in ("steady", "sdirk", "implicit-euler"):
+    if abs(system.added_capacity) > 0.01 and case.settings.time.scheme not in ("steady", *IMPLICIT):
         console.warn(
             f"method.lumping = 'floor' changes the total capacity by {system.added_capacity:+.1%}; "
             "'conservative' keeps it"
