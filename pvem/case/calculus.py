@@ -8,7 +8,8 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-from pvem.case.expression import COMPARISONS, LOGIC, ONE, ZERO, Node, apply, fold, number, variable
+from pvem.case.expression import COMPARISONS, LOGIC, ONE, ZERO, Node, apply, fold, number
+from pvem.case.lookup import Lookup
 
 MAX_TERMS = 8
 
@@ -47,6 +48,8 @@ def derivative(root: Node, name: str, step: Node = ONE) -> Node:
             return ZERO
         if node.op == "variable":
             return ONE
+        if isinstance(node.value, Lookup):
+            return Node("call", node.args, node.value.slope) * slopes[0]
         if node.op == "call":
             ahead, behind = (tuple(a + d * shift for a, d in zip(node.args, slopes)) for shift in (step, -step))
             return (Node("call", ahead, node.value) - Node("call", behind, node.value)) / (step * 2)
@@ -135,22 +138,3 @@ def _products(op: str, left: Terms, right: Terms) -> Terms:
             factor = apply(op, g, h)
             terms[factor] = terms.get(factor, ZERO) + apply(op, field, other)
     return terms
-
-
-def divergence_of_flux(tensor: tuple[Node, Node, Node], field: Node) -> Node:
-    """div(K grad u), for K given as (xx, xy, yy)."""
-    along_x, along_y = flux(tensor, field)
-    return derivative(along_x, "x") + derivative(along_y, "y")
-
-
-def normal_flux(tensor: tuple[Node, Node, Node], field: Node) -> Node:
-    """K grad u . n."""
-    along_x, along_y = flux(tensor, field)
-    return along_x * variable("nx") + along_y * variable("ny")
-
-
-def flux(tensor: tuple[Node, Node, Node], field: Node) -> tuple[Node, Node]:
-    xx, xy, yy = tensor
-    dx = derivative(field, "x")
-    dy = derivative(field, "y")
-    return xx * dx + xy * dy, xy * dx + yy * dy

@@ -193,6 +193,16 @@ def largest_parts(root: Node, is_wanted: Callable[[Node], bool]) -> list[Node]:
     return list(parts)
 
 
+def field_names(node: Node) -> list[str]:
+    """The unknowns that a formula reads. It calls its own field u."""
+    return sorted(name for name in node.variables if name == "u")
+
+
+def parts_free_of_fields(root: Node) -> list[Node]:
+    """The largest parts that are known before the run."""
+    return largest_parts(root, lambda node: not field_names(node))
+
+
 def substitute(root: Node, replacements: Mapping[str, Node]) -> Node:
     def rule(node: Node, args: list[Node]) -> Node:
         if node.op == "variable":

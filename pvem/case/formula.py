@@ -10,7 +10,7 @@ import numpy as np
 
 from pvem.base.arrays import Array
 from pvem.base.errors import InputError
-from pvem.case.expression import OPERATIONS, ZERO, Node, walk
+from pvem.case.expression import OPERATIONS, ZERO, Node, field_names, walk
 
 
 class _Step(NamedTuple):
@@ -36,12 +36,17 @@ def _has_room(spare: Any, arguments: list[Any]) -> bool:
 class Formula:
     node: Node
     key: str  # the file and key that messages name
+    is_resolved: bool = False  # whether the mesh must resolve it anyway, as it must an exact solution
 
     def __bool__(self) -> bool:
         return self.node is not ZERO
 
     def uses(self, *names: str) -> bool:
         return not self.node.variables.isdisjoint(names)
+
+    @property
+    def fields(self) -> list[str]:
+        return field_names(self.node)
 
     @property
     def has_callable(self) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 
 from pvem.case.expression import OPERATIONS, Node, fold
 from pvem.case.formula import UserArray
+from pvem.case.lookup import Lookup
 
 
 class Interval(NamedTuple):
@@ -50,6 +51,8 @@ def apply_to_intervals(node: Node, arguments: list[Interval], variables: Mapping
             return variables[node.value]
         case "call" if isinstance(node.value, UserArray):
             return Interval(node.value.values.min(), node.value.values.max())
+        case "call" if isinstance(node.value, Lookup):
+            return Interval(*node.value.range_over(*arguments[0]))
         case "call":
             return Interval(np.float64(-np.inf), np.float64(np.inf))
         case op if op in _MONOTONE:

@@ -11,12 +11,15 @@ import msgspec
 
 from pvem.base.errors import InputError, suggest
 from pvem.case.expression import Node
+from pvem.case.lookup import Lookup
 from pvem.case.overrides import as_entries, override
 from pvem.case.physics import Physics
-from pvem.case.reading import read_parameters, read_physics
+from pvem.case.reading import read_physics
 from pvem.case.schema import Settings
+from pvem.case.tables import read_tables
 from pvem.case.text import read_toml
 from pvem.case.validation import validate
+from pvem.case.values import Names, check_name, read_parameters
 
 CaseLike = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -33,7 +36,7 @@ class _Source:
     warnings: tuple[str, ...] = ()
 
     def is_overridden(self, key: str) -> bool:
-        return key in self.overridden or key.partition(".")[0] in self.overridden
+        return key in self.overridden or any(key.startswith(f"{other}.") for other in self.overridden)
 
     def path(self, key: str, text: str) -> Path:
         return (Path() if self.is_overridden(key) else self.folder) / _as_path(text)
@@ -43,9 +46,10 @@ class _Source:
 class Case:
     origin: str  # the name by which messages refer to the case
     settings: Settings
-    parameters: Mapping[str, Node]
+    names: Names  # the parameters and tables
     physics: Physics
     mesh_path: Path  # `mesh.source`, read as a path
+    initial_folder: Path | None  # `equation.initial_from`
     mesh_is_overridden: bool
     mesh_identity: object  # shared by the changed copies of a case for as long as their mesh is the same
     directory: Path | None  # of the output
@@ -53,7 +57,7 @@ class Case:
     _source: _Source
 
     def changed(self, overrides: Mapping[str, Any]) -> "Case":
-        """With more dotted keys overridden. No file is read again."""
+        """With more dotted keys overridden. The case file is not read again."""
         case = _build(self.origin, self._source, overrides)
         touches_mesh = any(key.startswith("mesh") for key in overrides)
         # Parameters can move a generator's box. Arrays cannot change but through their own key.
@@ -90,23 +94,37 @@ def _build(origin: str, source: _Source, overrides: Mapping[str, Any]) -> Case:
         for key, value in overrides.items():
             data = override(data, key, value)
         parameters = read_parameters(data.get("parameters", {}))
-        settings = validate(data, parameters)
+        settings = _with_default_tolerance(validate(data, parameters), data)
+        source = replace(source, data=data, overridden=source.overridden.union(overrides))
+        for name in settings.tables:
+            check_name(f"tables.{name}", name)
+            if name in parameters:
+                raise InputError(f"tables.{name}: a parameter has that name too; rename one")
+        names: dict[str, Node | Lookup] = {**parameters, **read_tables(settings.tables, source.path)}
     except InputError as error:
         raise InputError(f"{origin}: {error}") from None
-    source = replace(source, data=data, overridden=source.overridden.union(overrides))
+    initial_from = settings.equation.initial_from
     directory = settings.output.directory
     return Case(
         origin,
         settings,
-        parameters,
-        read_physics(settings, parameters, origin),
+        names,
+        read_physics(settings, names, origin),
         mesh_path=source.path("mesh.source", settings.mesh.source or ""),
+        initial_folder=source.path("equation.initial_from", initial_from) if initial_from else None,
         mesh_is_overridden=source.is_overridden("mesh.source"),
         mesh_identity=object(),
         directory=source.path("output.directory", directory) if directory else None,
         warnings=(*source.warnings, *_defaults_beside_given(data, settings)),
         _source=source,
     )
+
+
+def _with_default_tolerance(settings: Settings, data: Mapping[str, Any]) -> Settings:
+    """Each vertex that melts is a kink in time, over which a strict control would crawl for no gain in accuracy."""
+    if "tolerance" in data.get("time", {}) or all(entry.latent_heat is None for entry in settings.material):
+        return settings
+    return msgspec.structs.replace(settings, time=msgspec.structs.replace(settings.time, tolerance=1e-4))
 
 
 def _find(name: str) -> Path:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from pvem.base.errors import InputError, name_character, suggest
 from pvem.case.expression import BINARY, UNARY, Node, apply, combine, number, walk
+from pvem.case.lookup import Lookup
 
 MAX_LENGTH = 10_000
 MAX_NESTING = 50
@@ -28,7 +29,7 @@ _INFIX = {"if": _CHOICE, "?": _CHOICE, "or": _OR, "and": _AND, **dict.fromkeys(_
 _INFIX |= {"+": _SUM, "-": _SUM, "*": _PRODUCT, "/": _PRODUCT, "%": _PRODUCT, "^": _POWER}
 
 
-def parse(text: str, names: Mapping[str, Node]) -> Node:
+def parse(text: str, names: Mapping[str, Node | Lookup]) -> Node:
     """The graph of a formula in which `names` may appear."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"the formula has {len(text):,} characters; shorten it to {MAX_LENGTH:,}")
@@ -43,7 +44,7 @@ def parse(text: str, names: Mapping[str, Node]) -> Node:
 class _Parser:
     """Precedence climbing over a list of tokens."""
 
-    def __init__(self, text: str, names: Mapping[str, Node]) -> None:
+    def __init__(self, text: str, names: Mapping[str, Node | Lookup]) -> None:
         self._text = text
         self._names = names
         found = [(_SPELLINGS.get(match[0], match[0]), match.start()) for match in _TOKEN.finditer(text)]
@@ -126,22 +127,25 @@ class _Parser:
                 return -self.expression(_SIGN)
             case "not":
                 return apply("not", self.expression(_NOT))
-        return self._call(token) if self._next == "(" and token not in self._names else self._name(token)
+        is_call = self._next == "(" and not isinstance(self._names.get(token), Node)
+        return self._call(token) if is_call else self._name(token)
 
     def _name(self, name: str) -> Node:
-        if name in self._names:
-            return self._names[name]
-        if name in CONSTANTS:
+        if isinstance(known_node := self._names.get(name), Node):
+            return known_node
+        if name in CONSTANTS and name not in self._names:
             return number(CONSTANTS[name])
-        if name in _ARITY:
+        if name in _ARITY or name in self._names:
             raise InputError(f"'{name}' is a function; write {name}(...)")
         known = [*self._names, *CONSTANTS]
         raise InputError(f"the name '{_shorten(name)}' is not known here; {suggest(name, known)}")
 
     def _call(self, name: str) -> Node:
         function = _ALIASES.get(name, name)
-        if function not in _ARITY:
-            raise InputError(f"unknown function '{_shorten(name)}'; {suggest(name, _ARITY)}")
+        tables = {key: table for key, table in self._names.items() if isinstance(table, Lookup)}
+        arities = _ARITY | dict.fromkeys(tables, 1)
+        if function not in arities:
+            raise InputError(f"unknown function '{_shorten(name)}'; {suggest(name, arities)}")
         arguments: list[Node] = []
         while self._next == ("," if arguments else "("):
             self._pop()
@@ -149,8 +153,11 @@ class _Parser:
         self.expect(")")
         if function in ("min", "max") and len(arguments) > 2:
             return combine(function, arguments)
-        if len(arguments) != _ARITY[function]:
-            raise InputError(f"{name} takes {_ARITY[function]} argument(s), not {len(arguments)}")
+        if len(arguments) != arities[function]:
+            raise InputError(f"{name} takes {arities[function]} argument(s), not {len(arguments)}")
+        if function in tables:
+            call = Node("call", (arguments[0],), tables[function])
+            return call if call.variables else number(float(tables[function](arguments[0].value)))
         return apply(function, *arguments)
 
 

@@ -23,6 +23,23 @@ class Tensor(NamedTuple):
     yx: Formula
     yy: Formula
 
+    @property
+    def is_scalar(self) -> bool:
+        return self.xx.node is self.yy.node and not self.xy and not self.yx
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it depends on position alone."""
+        return not any(entry.uses("t") or entry.fields for entry in self)
+
+
+class Melting(NamedTuple):
+    """The melted fraction rises evenly from 0 at `start` to 1 at `stop`. The two may be equal."""
+
+    latent_heat: float
+    start: float
+    stop: float
+
 
 @dataclass(frozen=True)
 class Material:
@@ -30,6 +47,12 @@ class Material:
     selector: Selector
     conductivity: Tensor
     capacity: Formula
+    melting: Melting | None = None
+
+    @property
+    def has_enthalpy(self) -> bool:
+        """Whether its heat is other than c u."""
+        return bool(self.capacity.fields or self.melting)
 
 
 class DirichletBC(NamedTuple):
@@ -51,20 +74,54 @@ class RobinBC(NamedTuple):
     ambient: Formula
 
 
+class RadiationBC(NamedTuple):
+    """K grad u . n = emissivity * sigma * (ambient^4 - u^4), with both temperatures counted from absolute zero."""
+
+    emissivity: Formula
+    ambient: Formula
+    absolute_zero: Formula
+
+
+Condition = DirichletBC | NeumannBC | RobinBC | RadiationBC
+
+
 @dataclass(frozen=True)
 class Boundary:
     name: str
     selector: Selector
-    condition: DirichletBC | NeumannBC | RobinBC
+    conditions: tuple[Condition, ...]  # a Dirichlet value, or fluxes that add
 
     @property
     def is_dirichlet(self) -> bool:
-        return isinstance(self.condition, DirichletBC)
+        return isinstance(self.conditions[0], DirichletBC)
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [formula for condition in self.conditions for formula in condition]
 
     @property
     def is_nonlinear(self) -> bool:
         """Whether the flux has a derivative in u that is not constant."""
-        return isinstance(self.condition, RobinBC) and self.condition.coefficient.uses("t")
+        return any(formula.fields for formula in self.formulas) or any(
+            isinstance(condition, RadiationBC) or (isinstance(condition, RobinBC) and condition.coefficient.uses("t"))
+            for condition in self.conditions
+        )
+
+
+@dataclass(frozen=True)
+class Contact:
+    """Inner edges across which u may jump. The flux through them is the conductance times the jump."""
+
+    name: str
+    selector: Selector
+    between: tuple[int, int] | None  # two materials
+    conductance: Formula
+
+
+class PointSource(NamedTuple):
+    key: str
+    at: tuple[float, float]
+    power: Formula
 
 
 @dataclass(frozen=True)
@@ -73,17 +130,28 @@ class Physics:
 
     materials: tuple[Material, ...]
     boundaries: tuple[Boundary, ...]
+    contacts: tuple[Contact, ...]
+    point_sources: tuple[PointSource, ...]
     source: Formula
     reaction: Formula
     initial: Formula
     exact: Formula | None
 
-    def driving(self) -> Iterator[Formula]:
-        """The formulas that may change in time."""
+    def in_cells(self) -> Iterator[Formula]:
+        """The formulas that act in cells, and may change in time."""
         yield self.source
         yield self.reaction
+        for material in self.materials:
+            if not material.conductivity.is_constant:
+                yield from dict.fromkeys(material.conductivity)
+        yield from (contact.conductance for contact in self.contacts)
+        yield from (point.power for point in self.point_sources)
+
+    def driving(self) -> Iterator[Formula]:
+        """All the formulas that may change in time."""
+        yield from self.in_cells()
         for boundary in self.boundaries:
-            yield from boundary.condition
+            yield from boundary.formulas
 
     def user_arrays(self) -> list[UserArray]:
         formulas = [self.source, self.initial]

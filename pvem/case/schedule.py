@@ -17,6 +17,11 @@ class Stop(NamedTuple):
     adds_row: bool  # to the history
 
 
+def output_interval(settings: Settings) -> float:
+    """No step is longer, since the steps land on every output."""
+    return min(settings.time.duration, settings.output.every or np.inf, settings.output.history_every or np.inf)
+
+
 def stops_after(start: float, settings: Settings, landings: Array) -> list[Stop]:
     """The output times, and the `landings` that the data ask for. One that falls on an output time is left out."""
     end = settings.time.duration

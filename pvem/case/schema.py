@@ -36,6 +36,7 @@ class MeshSection(Section, frozen=True):
     shape: tuple[ShapeSection, ...] = ()
     scale: Positive = 1.0
     repair: bool = True
+    axisymmetric: bool = False
     # From Python, in place of `source`.
     points: Any = None
     cells: Any = None
@@ -49,11 +50,22 @@ class MaterialSection(Section, frozen=True):
     where: Value = None
     conductivity: Value = 1.0
     capacity: Value = 1.0
+    latent_heat: Annotated[float, Meta(ge=0, le=1e300)] | None = None
+    melting: float | tuple[Real, Real] | None = None  # msgspec crashes on a union with `Real` here
+    source: Value = None
+    reaction: Value = None
+    initial: Value = None
 
 
 class RobinSection(Section, frozen=True):
     coefficient: Value
     ambient: Value = 0.0
+
+
+class RadiationSection(Section, frozen=True):
+    emissivity: Value
+    ambient: Value
+    unit: Literal["C", "K"]
 
 
 class BoundarySection(Section, frozen=True):
@@ -63,12 +75,35 @@ class BoundarySection(Section, frozen=True):
     dirichlet: Value = None
     flux: Value = None
     robin: RobinSection | None = None
+    radiation: RadiationSection | None = None
+
+
+class ContactSection(Section, frozen=True):
+    conductance: Value
+    name: str | None = None
+    between: tuple[str | int, str | int] | None = None
+    tag: Tags | None = None
+    where: Value = None
+
+
+class PointSourceSection(Section, frozen=True):
+    at: tuple[Real, Real]
+    power: Value
+
+
+class TableSection(Section, frozen=True):
+    points: tuple[tuple[Real, Real], ...] | None = None
+    file: str | None = None
+    columns: tuple[str | int, str | int] | None = None
+    interpolation: Literal["linear", "step"] = "linear"
+    repeat: bool = False
 
 
 class EquationSection(Section, frozen=True):
     source: Value = None
     reaction: Value = None
     initial: Value = None
+    initial_from: str | None = None
     exact: Value = None
 
 
@@ -107,15 +142,24 @@ class OutputSection(Section, frozen=True):
     wall_seconds: Positive | None = None
 
 
-ENTRIES: dict[str, type[Section]] = {"material": MaterialSection, "boundary": BoundarySection}  # lists of tables
+# The sections that are lists of tables.
+ENTRIES: dict[str, type[Section]] = {
+    "material": MaterialSection,
+    "boundary": BoundarySection,
+    "contact": ContactSection,
+    "point_source": PointSourceSection,
+}
 
 
 class Settings(Section, frozen=True):
     version: int = VERSION
     parameters: dict[str, Value] = field(default_factory=dict)
+    tables: dict[str, TableSection] = field(default_factory=dict)
     mesh: MeshSection = MeshSection()
     material: tuple[MaterialSection, ...] = ()
     boundary: tuple[BoundarySection, ...] = ()
+    contact: tuple[ContactSection, ...] = ()
+    point_source: tuple[PointSourceSection, ...] = ()
     equation: EquationSection = EquationSection()
     method: MethodSection = MethodSection()
     time: TimeSection = TimeSection()

@@ -10,6 +10,7 @@ import numpy as np
 from pvem.case.calculus import STEPS, derivative
 from pvem.case.expression import ONE, Node, apply, fold, variable
 from pvem.case.intervals import Interval, apply_to_intervals, crosses_cut, divide, truth, value_range, wraps
+from pvem.case.lookup import Lookup
 
 _Z = variable("z")
 _FLAT = (0.0, 0.0, 0.0, 0.0)
@@ -50,6 +51,11 @@ def _derivatives(node: Node, values: Interval, parts: list[Smoothness]) -> tuple
         return (1.0, 0.0, 0.0, 0.0), np.False_
     if node.op in STEPS:
         return _FLAT, values.low != values.high
+    if isinstance(node.value, Lookup):
+        slope = Interval(*node.value.slope.range_over(*parts[0].values)).magnitude
+        return _compose([slope, 0.0, 0.0, 0.0], parts[0].taylor), parts[0].is_rough | node.value.has_point_in(
+            *parts[0].values
+        )
     if node.op == "call":
         return _FLAT, np.True_
     if node.op == "where":

@@ -42,7 +42,7 @@ def _remedy(text: str, complaint: str) -> str:
     line = text.split("\n")[int(place[1]) - 1 if place else -1]
     if stray := re.search(r"[^\t -~]", _TEXT_OR_COMMENT.sub("", line)):
         return f"the line has {name_character(stray[0])}; retype it, with plain spaces, quotes and signs"
-    if entry := re.match(r"\s*\[+\s*(material|boundary)\s*\]", line):
+    if entry := re.match(r"\s*\[+\s*(material|boundary|contact|point_source)\s*\]", line):
         return f"head every {entry[1]} with double brackets, as [[{entry[1]}]]"
     return "put text and formulas in straight quotes, and write decimals as 0.5"
 

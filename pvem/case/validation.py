@@ -33,7 +33,8 @@ def validate(data: Mapping[str, Any], parameters: Mapping[str, Node]) -> Setting
 def _tidy(value: Any, kind: inspect.Type, key: str, parameters: Mapping[str, Node]) -> Any:
     """Refuse unknown keys and choices, and accept the forms that people write for a number or a list."""
     if isinstance(kind, inspect.UnionType):
-        kind = kind.types[0]
+        pairs = [each for each in kind.types if isinstance(each, inspect.TupleType)]
+        kind = pairs[0] if pairs and isinstance(value, list | tuple | np.ndarray) else kind.types[0]
     if isinstance(kind, inspect.AnyType):
         return value
     if isinstance(value, np.ndarray | np.generic):
@@ -46,6 +47,8 @@ def _tidy(value: Any, kind: inspect.Type, key: str, parameters: Mapping[str, Nod
                 _refuse_named_table(key, name, value[name], kinds)
                 raise InputError(f"unknown key '{prefix}{name}'; {_suggest_key(str(name), kinds)}")
             return {name: _tidy(item, kinds[name], prefix + name, parameters) for name, item in value.items()}
+        case inspect.DictType(value_type=item_kind), Mapping():
+            return {name: _tidy(item, item_kind, f"{key}.{name}", parameters) for name, item in value.items()}
         case inspect.VarTupleType(), Mapping() | str():
             return _tidy([value], kind, key, parameters)
         case inspect.VarTupleType(item_type=item_kind), list() | tuple():

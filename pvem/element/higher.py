@@ -118,6 +118,13 @@ class HigherElements(Elements):
         slopes = self.basis(x, y) @ transposed((self._basis.derivatives @ projection[:, None])[..., 0])
         return slopes[..., 0], slopes[..., 1]
 
+    @property
+    def classical_l2_projector(self) -> Array:
+        return self._l2
+
+    def stabilizer(self) -> Array:
+        return self._stabilizer(self._energy)
+
     def _stabilizer(self, projector: Array) -> Array:
         """R^T R, for R = I - D projector."""
         remainder = self._to_classical - self._of_polynomials @ (projector @ self._to_classical)
@@ -128,7 +135,7 @@ class HigherElements(Elements):
         kxx, kxy, kyy = (self._gram(entry, dx.shape[1]) for entry in (xx, xy, yy))
         stiffness = transposed(dx) @ (kxx @ dx + kxy @ dy) + transposed(dy) @ (kxy @ dx + kyy @ dy)
         scale = stabilization * self.stabilization_scale(self.mean(xx), self.mean(xy), self.mean(yy))
-        stiffness += scale[:, None, None] * self._stabilizer(self._energy)
+        stiffness += scale[:, None, None] * self.stabilizer()
         return (stiffness + transposed(stiffness)) / 2
 
     def consistent_mass(self) -> Array:

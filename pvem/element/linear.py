@@ -50,6 +50,10 @@ class LinearElements(Elements):
             self.polygons.vertices, self.l2_projector, gram, stabilization * self.stabilization_scale(xx, xy, yy)
         )
 
+    def stabilizer(self) -> Array:
+        count = self.polygons.count
+        return _form(self.polygons.vertices, self.l2_projector, np.zeros((count, 4)), np.ones(count))
+
     def consistent_mass(self) -> Array:
         (xx, xy), (_, yy) = self.polygons.covariance().T
         gram = np.stack([np.ones_like(xx), xx, xy, yy], axis=1) * self.capacity[:, None]

@@ -37,7 +37,7 @@ def sell_matrix(matrices: Sequence[csr_matrix], mass: Array, rows: int, free: in
     count = -(-rows // WIDTH)
     lengths = np.zeros(count * WIDTH, np.int32)
     for part in matrices:
-        _count_entries(part.indptr, part.indices, rows, free, lengths)
+        _count_entries(part.indptr, part.indices, part.data, rows, free, lengths)
     starts = offsets_of(lengths.reshape(count, WIDTH).max(axis=1))
     matrix = SellMatrix(
         rows,
@@ -62,10 +62,10 @@ def sell_matrix(matrices: Sequence[csr_matrix], mass: Array, rows: int, free: in
 
 
 @kernel
-def _count_entries(starts: Array, columns: Array, rows: int, free: int, lengths: Array) -> None:
+def _count_entries(starts: Array, columns: Array, values: Array, rows: int, free: int, lengths: Array) -> None:
     for row in range(rows):
         for slot in range(np.uint32(starts[row]), np.uint32(starts[row + 1])):
-            lengths[row] += (columns[slot] < free) & (columns[slot] != row)
+            lengths[row] += (columns[slot] < free) & (columns[slot] != row) & (values[slot] != 0)
 
 
 @kernel
@@ -91,7 +91,7 @@ def _fill(
                 reach = max(reach, column // WIDTH + 1)
             else:
                 matrix.depth[index] = 0
-            if column != row:
+            if column != row and values[slot] != 0:
                 matrix.values[group * WIDTH + lane] = values[slot] * scale
                 matrix.columns[(group * WIDTH + lane) // 2] |= np.uint64(column) << shift
                 group += 1

@@ -1,4 +1,4 @@
-"""Checking that a linear steady problem has one solution."""
+"""Checking that a steady problem has one solution."""
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -15,14 +15,19 @@ from pvem.space.sparse import with_values
 
 def check_anchored(operator: Operator, space: Space, origin: str) -> None:
     """Every connected piece of the mesh needs a Dirichlet or Robin edge, or any constant could be added to it."""
+    if any(term.boundary is None and not term.is_conservative for term in operator.nonlinear):
+        return  # a reaction may settle the constant
     comm = operator.comm
     dofmap = operator.dofmap
-    count, piece = connected_components(with_values(operator.stiffness(), 1), directed=False)
+    count, piece = connected_components(with_values(operator.full_pattern, 1), directed=False)
     piece = piece + (comm.exscan(count) or 0)
     is_anchor = np.arange(dofmap.n_local) >= dofmap.n_free
-    for term in operator.matrix_terms:
-        if term.boundary is not None:
-            is_anchor |= term.matrix.diagonal() > 0
+    for linear in operator.matrix_terms:
+        if linear.boundary is not None:
+            is_anchor |= linear.matrix.diagonal() > 0
+    for term in operator.nonlinear:
+        for dofs in term.touched_dofs(operator.mass.unit) if term.boundary is not None else ():
+            is_anchor[dofs] = True
 
     # The ranks' pieces join where one has a ghost of another's.
     with Resources() as resources:

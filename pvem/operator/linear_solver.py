@@ -204,7 +204,7 @@ class LinearSolvers:
         self._last: LinearSolver | None = None
 
     def solver_for(self, operator: Operator, linear_role: Role) -> LinearSolver:
-        role = "newton" if operator.nonlinear else linear_role
+        role = "newton" if operator.is_nonlinear else linear_role
         last = self._last
         if last is None or not (role == last.role == "steady" and last.dofmap is operator.dofmap):
             self.destroy()

@@ -13,6 +13,7 @@ from pvem.parallel.collective import global_sum, together
 from pvem.parallel.petsc import Resources
 from pvem.space.cells import Batch, Cells
 from pvem.space.ghosted import Ghosted
+from pvem.space.material_weights import MaterialWeights
 from pvem.space.sparse import Blocks, add_blocks, add_entries, with_values
 
 
@@ -22,8 +23,14 @@ class Mass:
     pattern: csr_matrix  # which the consistent mass shares with the stiffness
     lumped: Array  # the diagonal, shape (n_local,)
     unit: Array  # the dofs of the function 1, shape (n_local,)
-    area: float  # of the whole mesh
+    material_areas: Array  # in the plane
+    volumes: MaterialWeights  # integral(P0 psi_i) over each material
+    heats: dict[bool, MaterialWeights]  # M 1 over each, lumped and not; none for a single material
     added_capacity: float  # by lumping, as a fraction of the true one
+
+    @property
+    def area(self) -> float:
+        return float(self.material_areas.sum())
 
     @cached_property
     def consistent(self) -> csr_matrix:
@@ -40,7 +47,11 @@ class MassAssembler:
         self._cells = cells
         self._lumped = np.zeros(cells.space.dofmap.n_local)
         self._unit = np.ones(cells.space.dofmap.n_local)
-        self._own_totals = np.zeros(3)  # area, capacity and lumped capacity
+        self._own_totals = np.zeros(2)  # capacity and lumped capacity
+        count = len(cells.materials)
+        self._own_areas = np.zeros(count)
+        self._volumes = MaterialWeights(count, len(self._lumped))
+        self._heats = {lumped: MaterialWeights(count, len(self._lumped)) for lumped in (True, False) if count > 1}
 
     def add(self, batch: Batch) -> None:
         space = self._cells.space
@@ -49,12 +60,28 @@ class MassAssembler:
         if space.order > 1:
             self._unit[batch.dofs] = batch.interpolate(Formula(ONE, ""))
         lumped_capacity = np.einsum("cn,cn->c", elements.lumped_mass, self._unit[batch.dofs] ** 2)
-        self._own_totals += np.array([batch.polygons.area, elements.capacity, lumped_capacity]) @ batch.is_own
+        self._own_totals += np.array([elements.capacity, lumped_capacity]) @ batch.is_own
+        self._own_areas += np.bincount(batch.materials, batch.polygons.area * batch.is_own, len(self._own_areas))
+        if space.measure.is_uniform:
+            volumes = batch.polygons.area[:, None] * elements.l2_projector[:, 0]
+        else:
+            volumes = elements.load(batch.weighted(np.ones((batch.polygons.count, 1))))
+        self._volumes.add(batch.materials, batch.dofs, volumes)
+        if self._heats:
+            heats = elements.lumped_mass * self._unit[batch.dofs]
+            self._heats[True].add(batch.materials, batch.dofs, heats)
+            # Above order 1 the two masses agree on the function 1.
+            row_sums = heats if space.order > 1 else elements.capacity[:, None] * elements.l2_projector[:, 0]
+            self._heats[False].add(batch.materials, batch.dofs, row_sums)
 
     def finish(self, pattern: csr_matrix) -> Mass:
         """Collective."""
         space = self._cells.space
-        area, capacity, lumped_capacity = global_sum(space.comm, self._own_totals).tolist()
+        areas = global_sum(space.comm, self._own_areas)
+        for weights in (self._volumes, *self._heats.values()):
+            weights.finish()
+        capacity, lumped_capacity = global_sum(space.comm, self._own_totals).tolist()
         with Resources() as resources:
             Ghosted(space.dofmap, resources, self._lumped).update()
-        return Mass(self._cells, pattern, self._lumped, self._unit, area, lumped_capacity / capacity - 1)
+        added = lumped_capacity / capacity - 1
+        return Mass(self._cells, pattern, self._lumped, self._unit, areas, self._volumes, self._heats, added)

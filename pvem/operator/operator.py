@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_matrix, diags
 
 from pvem.base.arrays import Array
+from pvem.base.errors import InputError, RunError
+from pvem.operator.enthalpy import Enthalpy
 from pvem.operator.mass import Mass
 from pvem.parallel.collective import global_max, global_sum, together
 from pvem.parallel.petsc import Resources
@@ -17,16 +20,32 @@ from pvem.space.sparse import add_blocks, linear_combination, sum_of_blocks, wit
 from pvem.terms.base import Load, MatrixTerm, Term, few_of
 
 
+class NonlinearBounds(NamedTuple):
+    """Upper bounds on what the nonlinear terms add to lambda_max."""
+
+    diffusive: float
+    other: float
+
+
 class Operator:
     """F(t, u) = -K u + loads(t) + nonlinear(t, u), on the free dofs; the fixed ones have their Dirichlet values.
 
-    Vectors are local arrays, shape (n_local,), and are right in the rows that this rank owns. A *complete* state also
-    has its ghosts and Dirichlet values. "Nonlinear" stands for every term whose Jacobian is not constant.
+    Vectors are local arrays, shape (n_local,), and are right in the rows that this rank owns. A *complete* state has u
+    at all dofs, with its ghosts and Dirichlet values. "Nonlinear" stands for every term whose Jacobian is not constant.
+
+    With an `enthalpy`, the equation is M dy/dt = F(t, u(y)), and the rows that the schemes step are y. Else y is u.
     """
 
     def __init__(
-        self, dofmap: DofMap, mass: Mass, is_lumped: bool, dirichlet: Dirichlet, terms: Sequence[Term]
+        self,
+        dofmap: DofMap,
+        mass: Mass,
+        is_lumped: bool,
+        dirichlet: Dirichlet,
+        terms: Sequence[Term],
+        enthalpy: Enthalpy | None = None,
     ) -> None:
+        self.enthalpy = enthalpy
         self.dofmap = dofmap
         self.comm = dofmap.comm
         self.mass = mass
@@ -38,14 +57,36 @@ class Operator:
         self.nonlinear = [term for term in terms if not isinstance(term, MatrixTerm | Load)]
 
     @property
+    def is_nonlinear(self) -> bool:
+        return bool(self.nonlinear or self.enthalpy)
+
+    @property
     def is_symmetric(self) -> bool:
-        return all(term.is_symmetric for term in self.terms)
+        return not self.enthalpy and all(term.is_symmetric for term in self.terms)
+
+    @property
+    def watches_state(self) -> bool:
+        """Whether `check_state` has anything to check."""
+        return bool(self.enthalpy) or any(term.watches_state for term in self.nonlinear)
 
     def complete(self, state: Ghosted, time: float) -> Array:
-        """Bring a state's ghosts and Dirichlet values up to date with its own rows. Collective."""
+        """The complete state that goes with the own rows of `state`, whose other entries it may use. Collective."""
+        if self.enthalpy is None:
+            state.update()
+            self.dirichlet.impose(state.array, time)
+            return state.array
+        rows = state.rows.copy()
+        self.enthalpy.fill_values(rows, state.array, len(rows))
         state.update()
-        self.dirichlet.impose(state.array, time)
-        return state.array
+        u = state.array.copy()
+        state.rows[:] = rows
+        self.dirichlet.impose(u, time)
+        return u
+
+    def rows_for(self, u: Array) -> Array:
+        """The own rows y that go with these values of u."""
+        own = u[: self.dofmap.n_rows]
+        return self.enthalpy.to_state(own, np.arange(len(own))) if self.enthalpy else own
 
     def update_ghosts(self, vector: Array) -> None:
         """Of any local array. It sets up the exchange anew, so it is not for every stage. Collective."""
@@ -63,18 +104,32 @@ class Operator:
         """M v, in the mass that the run uses."""
         return self.mass.lumped * values if self.is_lumped else self.mass.consistent @ values
 
+    @cached_property
+    def mass_matrix(self) -> csr_matrix:
+        return diags(self.mass.lumped, format="csr") if self.is_lumped else self.mass.consistent
+
     def stiffness(self) -> csr_matrix:
         """K, the sum of the constant matrices. It is not kept, since an explicit run needs it only to set up."""
         matrices = [term.matrix for term in self.matrix_terms]
         return matrices[0] if len(matrices) == 1 else linear_combination(matrices, [1] * len(matrices))
 
     def jacobian(self, time: float, state: Array) -> csr_matrix:
-        """dF/du for a complete state, always in the same pattern."""
+        """dF/dy for the state that was last completed, always in the same pattern."""
         jacobian = with_values(self._stiffness_in_full_pattern, -self._stiffness_in_full_pattern.data)
         for term in self.nonlinear:
             for blocks in term.jacobian(time, state):
                 add_blocks(jacobian, blocks)
+        if self.enthalpy:
+            slopes = np.zeros(self.dofmap.n_local)
+            slopes[: self.dofmap.n_rows] = self.enthalpy.slopes(state, self.dofmap.n_rows)
+            self.update_ghosts(slopes)
+            jacobian.data *= slopes[jacobian.indices]
         return jacobian
+
+    @property
+    def full_pattern(self) -> csr_matrix:
+        """Of the Jacobian."""
+        return self._stiffness_in_full_pattern
 
     @cached_property
     def _stiffness_in_full_pattern(self) -> csr_matrix:
@@ -86,24 +141,65 @@ class Operator:
 
     def nonlinear_dofs(self) -> Array:
         """A mask of the dofs that the nonlinear terms read or write."""
-        touched = np.zeros(self.dofmap.n_local, bool)
+        touched = np.full(self.dofmap.n_local, bool(self.enthalpy))
         for term in self.nonlinear:
             for dofs in term.touched_dofs(self.mass.unit):
                 touched[dofs] = True
         return touched
 
-    def spectral_bound(self, terms: Sequence[Term], time: float, state: Array) -> float:
-        """An upper bound on the eigenvalues of M^-1 dF/du for some of the terms, with the lumped mass. Collective.
+    def linear_bound(self) -> float:
+        """The matrix terms' own upper bound on the eigenvalues of M^-1 K, with the lumped mass. Collective."""
+        return global_max(self.comm, self._local_bound(self.matrix_terms, self._scaling, 0.0, self.mass.unit))
 
-        It is infinite if the state is not finite.
+    def nonlinear_bounds(self, time: float, state: Array, linear_bound: float) -> NonlinearBounds:
+        """For the state that was last completed. They are infinite if it is not finite. Collective.
+
+        A capacity that has fallen makes the linear terms, with their bound `linear_bound`, stiffer too.
         """
-        bound = np.zeros(self.dofmap.n_local)
-        scaling = self.mass.lumped**-0.5
+        if not self.is_nonlinear:
+            return NonlinearBounds(0.0, 0.0)
+        rows = self.dofmap.n_rows
+        scaling = self._scaling
+        stiffening = 0.0
+        if self.enthalpy:
+            capacities = np.maximum(self.enthalpy.least_capacities(rows), 1e-6)
+            scaling = scaling.copy()
+            scaling[:rows] /= np.sqrt(capacities)
+            self.update_ghosts(scaling)
+            stiffening = linear_bound * max(0, 1 / capacities.min(initial=1) - 1)
+        diffusive = self._local_bound([term for term in self.nonlinear if term.is_diffusive], scaling, time, state)
+        other = self._local_bound([term for term in self.nonlinear if not term.is_diffusive], scaling, time, state)
+        bounds = [diffusive, stiffening, other if np.isfinite(state[:rows]).all() else np.inf]
+        diffusive, stiffening, other = global_max(self.comm, np.nan_to_num(bounds, nan=np.inf, posinf=np.inf)).tolist()
+        return NonlinearBounds(diffusive + stiffening, other)
+
+    @property
+    def _scaling(self) -> Array:
+        scaling = 1 / np.sqrt(self.mass.lumped)
         scaling[self.dofmap.n_free :] = 0
+        return scaling
+
+    def _local_bound(self, terms: Sequence[Term], scaling: Array, time: float, state: Array) -> float:
+        if not terms:
+            return 0.0
+        bound = np.zeros(self.dofmap.n_local)
         for term in terms:
             term.add_spectral_bound(bound, scaling, time, state)
-        rows = slice(self.dofmap.n_rows)
-        return global_max(self.comm, bound[rows].max(initial=0) if np.isfinite(state[rows]).all() else np.inf)
+        return float(bound[: self.dofmap.n_rows].max(initial=0))
+
+    def check_state(self, time: float, state: Array, kind: type[InputError | RunError] = RunError) -> None:
+        """Stop at a complete state for which a material's property is out of its range. Collective."""
+        for term in self.nonlinear:
+            if term.watches_state:
+                own_excess, allowed, message = term.state_margins(time, state)
+                excess, allowed = global_max(self.comm, [float(own_excess), float(allowed)]).tolist()
+                if excess > allowed:
+                    with together(self.comm):
+                        if own_excess == excess:
+                            raise kind(message)
+        if self.enthalpy:
+            with together(self.comm):
+                self.enthalpy.check(state, self.dofmap.own_dofs(), kind)
 
     def leak_rate(self) -> float:
         """The rate at which a uniform excess on the free dofs would start to lose its heat. Collective."""

@@ -24,7 +24,7 @@ class Spectrum:
 
 def cheap_spectrum(operator: Operator) -> Spectrum:
     """The terms' own bounds, and no estimate. Collective."""
-    return Spectrum(0.0, operator.spectral_bound(operator.matrix_terms, 0.0, operator.mass.unit))
+    return Spectrum(0.0, operator.linear_bound())
 
 
 def measure_spectrum(operator: Operator, iterations: int = 25) -> Spectrum:

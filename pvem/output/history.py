@@ -13,7 +13,13 @@ from pvem.output.monitor import Reading
 def as_row(reading: Reading) -> dict[str, float]:
     row = {"time": reading.time} | {f"probe_{index}": value for index, value in enumerate(reading.probes)}
     row |= {"heat": reading.heat, "min": reading.min, "max": reading.max, "source_power": reading.source}
-    return row | {f"flow_{name}": value for name, value in reading.flows.items()}
+    row |= {f"flow_{name}": value for name, value in reading.flows.items()}
+    row |= {f"contact_{name}": value for name, value in reading.contact_flows.items()}
+    # The columns above already describe a single material.
+    keys = ("mean", "min", "max", "heat", "melted") if len(reading.materials) > 1 else ("melted",)
+    for name, material in reading.materials.items():
+        row |= {f"{key}_{name}": value for key in keys if (value := getattr(material, key)) is not None}
+    return row
 
 
 def append_row(path: Path, row: dict[str, float]) -> None:

@@ -9,13 +9,14 @@ import numpy as np
 
 from pvem.base.arrays import Array, scramble
 from pvem.case.formula import Callback, UserArray
-from pvem.case.schema import Settings
+from pvem.case.load import Case
+from pvem.case.lookup import Lookup
 from pvem.parallel.collective import global_sum
 from pvem.space.space import Space
 
 
-def plain(settings: Settings) -> dict[str, Any]:
-    """The resolved case as JSON data. A callable or array is replaced by its name or its digest."""
+def plain(case: Case) -> dict[str, Any]:
+    """The resolved case as JSON data. A callable is replaced by its name, and an array or a table has its digest."""
 
     def describe(value: Any) -> Any:
         if isinstance(value, np.generic):
@@ -23,8 +24,12 @@ def plain(settings: Settings) -> dict[str, Any]:
         return repr(UserArray(value, "", "") if isinstance(value, np.ndarray) else Callback(value, "", ""))
 
     arrays = dict.fromkeys(("points", "cells", "cell_tags", "edge_tags"))
-    settings = msgspec.structs.replace(settings, mesh=msgspec.structs.replace(settings.mesh, **arrays))
-    return _without_none(json.loads(json.dumps(msgspec.to_builtins(settings, enc_hook=describe))))
+    settings = msgspec.structs.replace(case.settings, mesh=msgspec.structs.replace(case.settings.mesh, **arrays))
+    data = _without_none(json.loads(json.dumps(msgspec.to_builtins(settings, enc_hook=describe))))
+    for name, table in case.names.items():
+        if isinstance(table, Lookup):
+            data["tables"][name]["digest"] = table.digest
+    return data
 
 
 def _without_none(data: Any) -> Any:
@@ -87,8 +92,11 @@ def mesh_differences(saved: dict[str, Any], now: dict[str, Any]) -> Iterator[str
 
 
 def _physics(case: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    for section in ("parameters", "material", "boundary", "equation", "method"):
-        yield from _flatten(section, case[section])
+    for section in ("parameters", "material", "boundary", "contact", "point_source", "equation", "method"):
+        yield from _flatten(section, case.get(section, []))
+    for name, table in case.get("tables", {}).items():
+        yield f"the content of tables.{name}", table["digest"]
+    yield "mesh.axisymmetric", case["mesh"].get("axisymmetric", False)
     yield "output.probes", case["output"]["probes"]  # they are the columns of the history
     if case["time"]["scheme"] == "steady":
         yield "time.scheme", "steady"

@@ -1,5 +1,6 @@
 """What a run reports of a state: extremes, heat, probes, and the flows that change the heat."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,11 +12,13 @@ from pvem.case.expression import number
 from pvem.case.load import Case
 from pvem.operator.linear_solver import LinearSolver
 from pvem.operator.operator import Operator
-from pvem.parallel.collective import global_max, global_sum
+from pvem.output.materials import MaterialMonitor, MaterialReading
+from pvem.parallel.collective import global_sum
 from pvem.parallel.petsc import Resources
 from pvem.space.ghosted import Ghosted
 from pvem.space.sampling import Sampler
 from pvem.space.space import Space
+from pvem.terms.contact import ContactFlux
 
 
 @dataclass(frozen=True)
@@ -29,12 +32,24 @@ class Reading:
     source: float
     probes: list[float]
     flows: dict[str, float]  # inward, through each boundary entry
+    contact_flows: dict[str, float]
+    materials: dict[str, MaterialReading]
 
 
 class Monitor:
     """Every method is collective."""
 
-    def __init__(self, case: Case, space: Space, operator: Operator, probes: Sampler) -> None:
+    def __init__(
+        self,
+        case: Case,
+        space: Space,
+        operator: Operator,
+        probes: Sampler,
+        materials: MaterialMonitor,
+        contacts: Sequence[ContactFlux],
+    ) -> None:
+        self._materials = materials
+        self._contacts = contacts
         self._space = space
         self._operator = operator
         self._probes = probes
@@ -44,24 +59,26 @@ class Monitor:
         step = number(1e-6 * case.settings.time.duration or 1)
         self._dirichlet_rates = operator.dirichlet.data.mapped(lambda g: g.derived(derivative(g.node, "t", step)))
 
-    def read(self, time: float, state: Array) -> Reading:
-        """For a complete state."""
+    def read(self, time: float, state: Array, rows: Array) -> Reading:
+        """For a complete state, and the rows that the scheme holds."""
         operator = self._operator
-        values = self._space.at_own_vertices(state)
-        below, above = global_max(operator.comm, [-values.min(initial=np.inf), values.max(initial=-np.inf)]).tolist()
+        materials = self._materials.read(state, rows)
         inputs: dict[str | None, float] = dict.fromkeys([None, *self._boundary_names], 0.0)
         for term in operator.terms:
             inputs[term.boundary] += term.heat_input(operator.dofmap, operator.mass.unit, time, state)
         inputs.update(self._dirichlet_flows(time, state))
-        own_heat = operator.dofmap.own_dot(self._heat_weights, state)
-        heat, source, *flows = global_sum(operator.comm, [own_heat, *inputs.values()]).tolist()
-        probes = self._probes(state).tolist()
-        return Reading(time, -below, above, heat, source, probes, dict(zip(self._boundary_names, flows)))
-
-    @cached_property
-    def _heat_weights(self) -> Array:
-        """M 1, whose product with a state is integral(c u)."""
-        return self._operator.times_mass(self._operator.mass.unit)
+        source, *flows = global_sum(operator.comm, list(inputs.values())).tolist()
+        return Reading(
+            time,
+            min=min(each.min for each in materials.values() if each.min is not None),
+            max=max(each.max for each in materials.values() if each.max is not None),
+            heat=sum(each.heat for each in materials.values()),
+            source=source,
+            probes=self._probes(state).tolist(),
+            flows=dict(zip(self._boundary_names, flows)),
+            contact_flows={each.name: global_sum(operator.comm, each.own_flow(time, state)) for each in self._contacts},
+            materials=materials,
+        )
 
     def _dirichlet_flows(self, time: float, state: Array) -> dict[str, float]:
         """This rank's share. An entry supplies what the equations of its dofs lack: v . (M du/dt - F)."""
@@ -71,6 +88,9 @@ class Monitor:
         flows = {name: -self._operator.dofmap.own_dot(test, rhs) for name, test in self._test_functions.items()}
         if not self._is_steady:
             rates = self._dirichlet_rates.at(time)
+            if enthalpy := self._operator.enthalpy:
+                dofs = self._operator.dirichlet.dofs
+                rates *= enthalpy.capacities(state[dofs], dofs)
             for name, inertia in self._inertias.items():
                 flows[name] += float(inertia @ rates)
         return flows

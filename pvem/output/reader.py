@@ -17,7 +17,10 @@ from pvem.base.errors import InputError, PvemError
 from pvem.output.folder import HISTORY, SERIES, SUMMARY, SUMMARY_VERSION
 
 if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
     from pvem.base.arrays import Array
+    from pvem.output.saved_state import SavedState
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +50,29 @@ class SavedResult:
     def rank(self, state: int = -1) -> Array:
         """The rank that owned each cell, which a restart may change."""
         return self._field("CellData/rank", state, len(self.material))
+
+    def sample(self, points: ArrayLike, state: int = -1) -> Array:
+        """u at `points`, shape (n, 2), at the full order of the elements. It is NaN outside the mesh."""
+        from pvem.case.condition import TOLERANCE
+        from pvem.space.locate import as_points
+
+        return self._function(state)(as_points(points), TOLERANCE)
+
+    def _function(self, state: int = -1) -> SavedState:
+        import numpy as np
+
+        from pvem.mesh.polygons import Mesh
+        from pvem.output.saved_state import SavedState
+        from pvem.output.vtkhdf import FULL_ORDER
+
+        with _opened(self.path) as root:
+            has_full_order = FULL_ORDER[0] in root
+        sizes = len(self.connectivity), len(self.material)
+        parts = [
+            self._field(name, state, size) if has_full_order else np.empty((size, 0))
+            for name, size in zip(FULL_ORDER, sizes)
+        ]
+        return SavedState(Mesh.untagged(self.points, self.offsets, self.connectivity), self.solution(state), *parts)
 
     def _field(self, name: str, state: int, size: int) -> Array:
         count = len(self.times)

@@ -37,7 +37,7 @@ class Recorder:
         overwrite: bool,
         stack: ExitStack,
     ) -> None:
-        self._case = plain(case.settings)
+        self._case = plain(case)
         self._folder = directory
         self._comm = comm
         self._console = console

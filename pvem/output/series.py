@@ -12,6 +12,7 @@ from pvem.mesh.polygons import MAX_CELL_VERTICES
 from pvem.output import vtkhdf
 from pvem.output.flux import Flux
 from pvem.output.folder import writing
+from pvem.output.full_order import FullOrder
 from pvem.output.writers import Writers
 from pvem.parallel.collective import global_sum, on_root, together
 from pvem.parallel.ordering import Ordering
@@ -37,6 +38,8 @@ class Series:
         self._counts = vtkhdf.Counts(space.vertex_count, space.cell_count, sides)
         with together(self._comm):
             self._flux = Flux(cells)
+            self._full_order = FullOrder(cells, ranges(mesh.offsets[own], mesh.sizes[own])) if space.order > 1 else None
+        self._sides = self._side_ordering() if self._full_order else None
 
     def open(
         self, planned: int, resume_at: float | None, identity: dict[str, Any], warn: Callable[[str], None]
@@ -50,7 +53,9 @@ class Series:
         else:
             self._target = partial(self._path)
             capacity = max(1, len(self._times) + planned)
-            self._on_root(lambda: vtkhdf.create(self._target, self._counts, capacity, identity))
+            # A series that an earlier release began has vertex values only, and stays so.
+            order = 1 if old and vtkhdf.FULL_ORDER[0] not in old.starts else self._space.order
+            self._on_root(lambda: vtkhdf.create(self._target, self._counts, capacity, order, identity))
             self._layout = self._on_root(lambda: vtkhdf.inspect(self._target))
             self._write_mesh()
             if old:
@@ -60,10 +65,13 @@ class Series:
 
     def append(self, time: float, state: Array) -> None:
         vertex_values = state[self._space.dofs.vertex_dofs]
-        flux = self._cells.to_slab(self._flux(state))
-        slabs = self._vertices.to_slab(vertex_values).astype("<f8"), _in_space(flux), self._ranks
-        for name, slab in zip(vtkhdf.FIELDS, slabs):
-            self._write(name, slab, len(self._times) * self._layout.state_bytes[name])
+        flux = self._cells.to_slab(self._flux(time, state))
+        slabs = dict(zip(vtkhdf.FIELDS, (self._vertices.to_slab(vertex_values), _in_space(flux), self._ranks)))
+        if self._full_order and self._sides:
+            on_sides = self._sides.to_slab(self._full_order.on_sides(state))
+            slabs |= dict(zip(vtkhdf.FULL_ORDER, (on_sides, self._cells.to_slab(self._full_order.moments(state)))))
+        for name, size in self._layout.state_bytes.items():
+            self._write(name, slabs[name], len(self._times) * size)
         self._times.append(time)
         self._publish()
 
@@ -71,7 +79,7 @@ class Series:
         return on_root(self._comm, writing(self._path)(work))
 
     def _copy_states(self, old: vtkhdf.Layout) -> None:
-        for name in vtkhdf.FIELDS:
+        for name in old.state_bytes:
             size = len(self._times) * old.state_bytes[name]
             self._writers.copy(self._path, old.starts[name], self._target, self._layout.starts[name], size)
 
@@ -96,8 +104,12 @@ class Series:
         self._write("Types", np.full(len(ends), vtkhdf.POLYGON, np.uint8))
         self._write("CellData/material", self._cells.to_slab(self._space.cell_labels["material"][own]).astype("<i4"))
         corners = self._vertices.positions()[mesh.connectivity[ranges(mesh.offsets[own], mesh.sizes[own])]]
-        sides = Ordering(self._comm, ranges(mesh.cell_ids[own] * MAX_CELL_VERTICES, mesh.sizes[own]))
-        self._write("Connectivity", sides.to_slab(corners).astype("<i8"))
+        self._write("Connectivity", (self._sides or self._side_ordering()).to_slab(corners).astype("<i8"))
+
+    def _side_ordering(self) -> Ordering:
+        mesh = self._space.subdomain.mesh
+        own = self._space.subdomain.own_cells
+        return Ordering(self._comm, ranges(mesh.cell_ids[own] * MAX_CELL_VERTICES, mesh.sizes[own]))
 
     def _write(self, name: str, slab: Array, skip: int = 0) -> None:
         self._writers.write(self._target, self._layout.starts[name] + skip, slab)

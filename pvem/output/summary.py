@@ -55,6 +55,8 @@ def summarize(
         "solution": {"min": reading.min, "max": reading.max, "heat": reading.heat},
         "source_power": reading.source,
         "boundary_flows": reading.flows,
+        "contact_flows": reading.contact_flows,
+        "materials": {name: material._asdict() for name, material in reading.materials.items()},
         "probes": reading.probes,
         "ranks": comm.size,
         "partition": {"imbalance": imbalance, "largest_halo": most_ghosts},
@@ -92,6 +94,12 @@ def _lines(s: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "probes", ", ".join(f"{value:.7g}" for value in s["probes"])
     inflows = {"source": s["source_power"]} | {f"boundary {name}": flow for name, flow in s["boundary_flows"].items()}
     yield "heat in", ", ".join(f"{name}: {value:.6g}" for name, value in inflows.items())
+    if s["contact_flows"]:
+        yield "contacts", ", ".join(f"{name}: {flow:.6g}" for name, flow in s["contact_flows"].items())
+    for name, material in s["materials"].items():
+        if material["mean"] is not None and (len(s["materials"]) > 1 or material["melted"] is not None):
+            melted = "" if material["melted"] is None else f", {material['melted']:.2%} melted"
+            yield "material", "{}: mean {mean:.6g}, from {min:.6g} to {max:.6g}{}".format(name, melted, **material)
     for norm in ("l2", "h1") if s["errors"] else ():
         relative = s["errors"][f"{norm}_relative"]
         yield (

@@ -18,6 +18,7 @@ import numpy as np
 FORMAT_VERSION = 1
 POLYGON = 7
 FIELDS = ("PointData/u", "CellData/flux", "CellData/rank")  # one of each for every state
+FULL_ORDER = ("/pvem/on_sides", "/pvem/moments")  # the same above order 1, for pvem itself; see `SavedState`
 
 
 class Counts(NamedTuple):
@@ -45,7 +46,7 @@ def _changing(path: Path, mode: str) -> Iterator[Any]:
         raise OSError(int(number[1]) if number else errno.EIO, str(error)) from None
 
 
-def create(path: Path, counts: Counts, capacity: int, identity: dict[str, Any]) -> None:
+def create(path: Path, counts: Counts, capacity: int, order: int, identity: dict[str, Any]) -> None:
     """`identity` names the case and the mesh, for a restart that finds no checkpoint."""
     text = json.dumps(identity).encode()
     points, cells, sides = counts
@@ -59,6 +60,9 @@ def create(path: Path, counts: Counts, capacity: int, identity: dict[str, Any]) 
         "CellData/flux": ((capacity * cells, 3), "<f8"),
         "CellData/rank": ((capacity * cells,), "<i4"),
     }
+    if order > 1:
+        shapes = (capacity * sides, order - 1), (capacity * cells, order * (order - 1) // 2)
+        datasets |= {name: (shape, "<f8") for name, shape in zip(FULL_ORDER, shapes)}
     # HDF5 can crash if the disk fills under it, so first prove that there is room for its structures.
     path.write_bytes(bytes(2**16 + 128 * capacity + len(text)))
     with _changing(path, "w") as file:
@@ -100,9 +104,10 @@ def inspect(path: Path) -> Layout:
         counts = Counts(*(int(root[f"NumberOf{name}"][0]) for name in ("Points", "Cells", "ConnectivityIds")))
         capacity = len(root["Steps/NumberOfParts"])
         times = root["Steps/Values"][: root["Steps"].attrs["NSteps"]].tolist()
-        names = ("Points", "Connectivity", "Offsets", "Types", "CellData/material", *FIELDS)
+        fields = [name for name in (*FIELDS, *FULL_ORDER) if name in root]
+        names = ("Points", "Connectivity", "Offsets", "Types", "CellData/material", *fields)
         starts = {name: root[name].id.get_offset() for name in names}
-        return Layout(counts, capacity, times, starts, {name: root[name].nbytes // capacity for name in FIELDS})
+        return Layout(counts, capacity, times, starts, {name: root[name].nbytes // capacity for name in fields})
 
 
 def identity(path: Path) -> dict[str, Any] | None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from pvem.base.arrays import Array
 from pvem.base.errors import InputError
+from pvem.case.schedule import output_interval
 from pvem.operator.anchors import check_anchored
 from pvem.operator.linear_solver import LinearSolvers
 from pvem.operator.spectrum import Spectrum, cheap_spectrum, measure_spectrum
@@ -57,15 +58,17 @@ class ControllerFactory:
         operator = model.operator(lumped=time.scheme not in IMPLICIT)
         start = model.initial.copy()
         operator.dirichlet.impose(start, 0.0)
-        lambda_max = self._spectrum.upper_bound + operator.spectral_bound(operator.nonlinear, 0.0, start)
+        lambda_max = self._spectrum.upper_bound + sum(operator.nonlinear_bounds(0.0, start, self._spectrum.upper_bound))
         costs = Costs(operator, model.initial, lambda_max)
         scheme = self._scheme(self._decide(costs, lambda_max))
         self._warn_of_callables()
         if time.dt or scheme.name not in ("rkl2", "sdirk"):
-            return self._without_error_control(scheme)
+            return self._without_error_control(scheme, lambda_max)
 
         limits = time.duration, time.max_dt or np.inf, self._spectrum.upper_bound
-        accuracy = Accuracy(time.tolerance, self._absolute_tolerance(scheme), model.initial, model.timeline, *limits)
+        accuracy = Accuracy(
+            time.tolerance, self._absolute_tolerance(scheme), operator.rows_for(model.initial), model.timeline, *limits
+        )
         if time.scheme == "auto":
             return AutoControl(scheme, accuracy, costs, self._scheme, self._console.note), model.timeline.jumps
         return ErrorControl(scheme, accuracy), model.timeline.jumps
@@ -77,7 +80,7 @@ class ControllerFactory:
         peaks = self._model.timeline.peaks
         return default_absolute_tolerance(scheme.operator, self._model.initial, peaks, time.duration, time.tolerance)
 
-    def _without_error_control(self, scheme: Scheme) -> tuple[Controller, Array]:
+    def _without_error_control(self, scheme: Scheme, lambda_max: float) -> tuple[Controller, Array]:
         time = self._time
         timeline = self._model.timeline
         cap = time.max_dt or np.inf
@@ -87,10 +90,11 @@ class ControllerFactory:
             longest = min(scheme.tableau.stable_step(self._spectrum.upper_bound, time.cfl), cap)
         else:
             longest = min(implicit_euler_step(time.duration, self._model.space.vertex_count), cap)
+        at_first = longest
+        if isinstance(scheme, SSPRungeKutta) and not time.dt:
+            at_first = min(longest, scheme.tableau.stable_step(lambda_max, time.cfl))
         is_crude = bool(time.dt) or scheme.name in ("euler", "implicit-euler")
-        # The steps land on every output, so on a coarse mesh they can be far shorter than `longest`.
-        output = self._model.case.settings.output
-        taken = min(longest, time.duration, output.every or np.inf, output.history_every or np.inf)
+        taken = min(at_first, output_interval(self._model.case.settings))
         landings = timeline.landings(taken, _LENIENCE)
         if is_crude and len(landings) > len(timeline.jumps):
             self._console.warn(
@@ -100,16 +104,15 @@ class ControllerFactory:
         if not isinstance(scheme, SSPRungeKutta):
             return EqualSteps(scheme, longest), landings
         self._check_stability(scheme, longest)
-        if scheme.operator.nonlinear:
+        if scheme.operator.is_nonlinear:
             return StabilityControl(scheme, time.cfl, time.dt and longest, cap, self._model.typical_size), landings
         return EqualSteps(scheme, longest), landings
 
     def _steady_scheme(self) -> Scheme:
         operator = self._model.operator(lumped=False)
-        if not operator.nonlinear:
-            check_anchored(operator, self._model.space, self._model.case.origin)
+        check_anchored(operator, self._model.space, self._model.case.origin)
         scheme = Steady(operator, self._solvers.solver_for(operator, "steady"), self._resources)
-        scheme.set_rows(self._model.initial[: len(scheme.rows)])
+        scheme.set_rows(operator.rows_for(self._model.initial))
         return scheme
 
     def _scheme(self, name: str) -> Scheme:
@@ -126,7 +129,7 @@ class ControllerFactory:
             scheme = SSPRungeKutta(name, operator, self._spectrum, self._resources)
         else:
             scheme = RKL2(operator, self._spectrum, self._resources, self._time.cfl, is_controlled=not self._time.dt)
-        scheme.set_rows(self._model.initial[: len(scheme.rows)])
+        scheme.set_rows(operator.rows_for(self._model.initial))
         return scheme
 
     def _decide(self, costs: Costs, lambda_max: float) -> str:
@@ -139,6 +142,11 @@ class ControllerFactory:
         if time.scheme == "auto" and must_damp:
             self._console.note(f"auto chose sdirk, which damps what steps of {time.dt:g} do not resolve")
             return "sdirk"
+        # Between the points of a long table, stable steps of fourth order are accurate, and need no control.
+        has_long_table = len(self._model.timeline.jumps) >= 1000
+        if time.scheme == "auto" and has_long_table and 3 * seconds["ssprk104"] < seconds[best] and not time.dt:
+            self._console.note(f"auto chose ssprk104, for the {len(self._model.timeline.jumps):,} kinks in the data")
+            return "ssprk104"
         if time.scheme == "auto":
             self._console.note(
                 f"auto chose {best}: at lambda_max * end = {lambda_max * time.duration:.2g}, "
@@ -164,7 +172,7 @@ class ControllerFactory:
     def _check_stability(self, scheme: SSPRungeKutta, longest: float) -> None:
         dt = self._time.dt
         limit = scheme.tableau.linear_limit
-        nonlinear = scheme.nonlinear_bound(0.0) if dt else 0
+        nonlinear = sum(scheme.nonlinear_bounds(0.0)) if dt else 0
         if longest * (self._spectrum.upper_bound + nonlinear) <= limit * (1 + 1e-9):
             return
         # Not proven stable, so look harder before allowing it.

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from pvem.base.arrays import Array
 from pvem.base.errors import InputError
-from pvem.case.reading import read_state
+from pvem.case.values import ValueReader
 from pvem.parallel.collective import global_min, together
 from pvem.parallel.ordering import Ordering
 from pvem.solver.model import Model
@@ -59,10 +59,12 @@ def rows_from(model: Model, values: Any) -> Array:
 
 def _interpolated(model: Model, function: str | float | Callable[..., Any]) -> Array:
     with together(model.comm):
-        interpolator = Interpolator(model.space, read_state(function, "set_values", model.case.parameters))
+        interpolator = Interpolator(
+            model.space, ValueReader("", model.case.names).formula(function, "set_values", "x y")
+        )
         for batch in model.cells.batches() if interpolator.needs_cells else ():
             interpolator.add(batch)
-        return interpolator.finish()
+    return interpolator.finish()
 
 
 def _from_vertices(model: Model, values: Any) -> Array:

@@ -23,6 +23,7 @@ from pvem.parallel.guard import Guard
 from pvem.solver.model import Model
 from pvem.solver.rows import rows_from
 from pvem.solver.simulation import Simulation
+from pvem.space.locate import as_points
 from pvem.space.petsc_matrix import to_petsc
 from pvem.space.sampling import Sampler
 
@@ -84,7 +85,7 @@ class Session:
     def sample(self, points: Any) -> Array:
         """Each rank may ask for other points."""
         with together(self._comm):
-            points = _as_points(points)
+            points = as_points(points)
         fingerprint = int(scramble(scramble(np.arange(points.size)) + points.view(np.uint64).ravel()).sum())
         fingerprints, counts = zip(*self._comm.allgather((fingerprint, len(points))))
         first = 0
@@ -107,7 +108,7 @@ class Session:
         self.simulation.set_rows(rows_from(self._model, values))
 
     def vector(self) -> PETSc.Vec:
-        rows = self.simulation.controller.scheme.rows
+        rows = self.simulation.controller.state()[: self._model.space.dofmap.n_rows]
         vector = PETSc.Vec().createMPI((len(rows), self._model.space.dofmap.n_global_rows), comm=self._comm)
         vector.array[:] = rows
         return vector
@@ -166,13 +167,3 @@ class Session:
             )
         if until > time.duration * (1 + SAME_TIME):
             raise InputError(f"advance: t = {until:g} is past time.end = {time.duration:g}; raise time.end")
-
-
-def _as_points(points: Any) -> Array:
-    try:
-        array = np.array(points, np.float64, order="C")
-    except (TypeError, ValueError):
-        array = np.full(1, np.nan)
-    if array.size and (array.ndim > 2 or array.shape[-1:] != (2,) or not np.isfinite(array).all()):
-        raise InputError("sample: give the points as finite numbers, in an array of shape (n, 2)")
-    return array.reshape(-1, 2)

@@ -16,6 +16,7 @@ from pvem.operator.linear_solver import LinearSolvers
 from pvem.operator.operator import Operator
 from pvem.output.console import Console
 from pvem.output.history import as_row
+from pvem.output.materials import MaterialMonitor
 from pvem.output.monitor import Monitor, Reading
 from pvem.output.recorder import Recorder
 from pvem.output.stopwatch import Stopwatch
@@ -92,13 +93,16 @@ class Simulation:
                     self._recorder.save_summary(self.summary())
 
     def set_rows(self, rows: Array) -> None:
-        """Replace the state on this rank's own rows. For a steady problem it is the next solve's first guess."""
+        """Replace u on this rank's own rows. For a steady problem it is the next solve's first guess."""
         if self.case.settings.time.is_steady and (self._stops is not None or self._is_resumed):
             if self._recorder:
                 raise InputError(f"set_values: the steady state is saved in {self.case.directory}; call reset() first")
             self._stops = None
             self.history = []
-        self.controller.set_rows(rows)
+        scheme = self.controller.scheme
+        # A vertex that is left at its melting point keeps its melted fraction.
+        is_unchanged = rows == self.controller.state()[: len(rows)]
+        self.controller.set_rows(np.where(is_unchanged, scheme.rows, scheme.operator.rows_for(rows)))
         self._note_change()
 
     def save_checkpoint(self) -> None:
@@ -180,7 +184,9 @@ class Simulation:
             if stop.saves_state and self._recorder:
                 self._recorder.save_state(stop.time, self.controller.state())
             if stop.adds_row:
-                self.history.append(as_row(self._read()))
+                row = as_row(self._read())
+                # A history that an earlier release began keeps its columns.
+                self.history.append({name: row.get(name, np.nan) for name in (self.history or [row])[0]})
                 if self._recorder:
                     self._recorder.save_row(self.history[-1])
 
@@ -188,9 +194,16 @@ class Simulation:
         if self._reading is None:
             operator = self.controller.scheme.operator
             if operator not in self._monitors:
-                self._monitors[operator] = Monitor(self.case, self.model.space, operator, self.model.probes)
-            self._reading = self._monitors[operator].read(self.time, self.controller.state())
+                self._monitors[operator] = self._monitor_for(operator)
+            self._reading = self._monitors[operator].read(
+                self.time, self.controller.state(), self.controller.scheme.rows
+            )
         return self._reading
+
+    def _monitor_for(self, operator: Operator) -> Monitor:
+        field = self.model.field
+        materials = MaterialMonitor(field.physics.materials, field.space, operator, field.enthalpy)
+        return Monitor(self.case, field.space, operator, field.probes, materials, field.contacts)
 
     def _note_change(self) -> None:
         self._is_saved = False

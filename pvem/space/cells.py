@@ -49,7 +49,8 @@ class Batch:
         self._space = cells.space
         self._materials = cells.materials
         self._labels = {name: values[indices, None] for name, values in cells.space.cell_labels.items()}
-        (capacity,) = self._coefficients([(material.capacity,) for material in cells.materials])
+        self.materials = self._labels["material"][:, 0]
+        (capacity,) = self._coefficients([(material.capacity,) for material in cells.materials], 1)
         self._method = cells.method
         self._capacity_varies = capacity.shape[1] > 1
         self.elements.set_mass(self.weighted(capacity), cells.method.lumping, cells.method.delta)
@@ -81,8 +82,9 @@ class Batch:
         return measure.weighted(density, None if measure.is_uniform else self.at_rule["x"])
 
     def conductivity(self) -> tuple[Array, Array, Array]:
-        """Kxx, Kxy and Kyy: at the points of the rule, or as one column if none varies."""
-        xx, xy, _, yy = self._coefficients([material.conductivity for material in self._materials])
+        """Kxx, Kxy and Kyy at the points of the rule, or as one column if none varies; 0 where K has u or t."""
+        constant = [material.conductivity if material.conductivity.is_constant else () for material in self._materials]
+        xx, xy, _, yy = self._coefficients(constant, 4)
         return xx, xy, yy
 
     def with_unit_capacity(self) -> tuple[Elements, Array | None]:
@@ -93,21 +95,23 @@ class Batch:
             return elements, None
         return elements, elements.change_from(self.elements)
 
-    def interpolate(self, formula: Formula, **more: float) -> Array:
-        """The dofs of a function, shape (cells, dofs of a cell)."""
+    def interpolate(self, formula: Formula, from_inside: bool = False) -> Array:
+        """The dofs of a function, shape (cells, dofs of a cell). At the nodes it may take limits `from_inside`."""
         nodes = self.elements.nodes()
+        if from_inside:
+            nodes += 1e-9 * ((self.polygons.inner_points() - self.polygons.centroid)[:, None] - nodes)
         places = self.at(nodes[..., 0], nodes[..., 1]), self.at_rule
-        at_nodes, at_rule = (np.broadcast_to(formula.finite(**at, **more), at["x"].shape) for at in places)
+        at_nodes, at_rule = (np.broadcast_to(formula.finite(**at), at["x"].shape) for at in places)
         return self.elements.interpolate(at_nodes, at_rule)
 
-    def _coefficients(self, by_material: Sequence[Sequence[Formula]]) -> Array:
+    def _coefficients(self, by_material: Sequence[Sequence[Formula]], count: int) -> Array:
         """Each material's formulas in its own cells, shape (formulas, cells, 1 or points)."""
         varies = any(formula.uses("x", "y") for formulas in by_material for formula in formulas)
         variables = self.at_rule if varies else self._labels
-        values = np.empty((len(by_material[0]), len(self.indices), variables["x"].shape[1] if varies else 1))
-        materials = self._labels["material"][:, 0]
+        values = np.zeros((count, len(self.indices), variables["x"].shape[1] if varies else 1))
+        materials = self.materials
         present = np.flatnonzero(np.bincount(materials))
-        for material in present:
+        for material in (index for index in present if by_material[index]):
             rows = slice(None) if len(present) == 1 else materials == material
             inside = {name: array[rows] for name, array in variables.items()}
             entries = [formula.finite(**inside) for formula in by_material[material]]

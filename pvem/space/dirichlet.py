@@ -51,10 +51,10 @@ class Dirichlet:
         self.dofs_by_name: dict[str, Array] = {}
         parts = []
         for index, boundary in enumerate(boundaries):
-            if isinstance(boundary.condition, DirichletBC):
+            if isinstance(condition := boundary.conditions[0], DirichletBC):
                 own = fixed.entries == index
                 self.dofs_by_name[boundary.name] = fixed.dofs[own]
-                parts.append((boundary.condition.value, {"x": fixed.x[own, None], "y": fixed.y[own, None]}))
+                parts.append((condition.value, {"x": fixed.x[own, None], "y": fixed.y[own, None]}))
         self.data = PointData(parts)
 
     def impose(self, state: Array, time: float) -> None:

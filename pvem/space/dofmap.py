@@ -80,6 +80,10 @@ class DofMap:
         ]
         self.ghost_rows = np.concatenate(global_rows)[ghost_free].astype(PETSc.IntType)
 
+    def own_dofs(self) -> Array:
+        """The free and the fixed ones that this rank owns."""
+        return np.append(np.arange(self.n_rows), np.arange(self.own_fixed.start, self.own_fixed.stop))
+
     def own_dot(self, first: Array, second: Array) -> float:
         """This rank's share of the global dot product of two local arrays, the fixed dofs included."""
         rows = slice(self.n_rows)

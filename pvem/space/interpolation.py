@@ -4,25 +4,46 @@ import numpy as np
 
 from pvem.base.arrays import Array
 from pvem.case.formula import Formula
+from pvem.parallel.collective import together
+from pvem.parallel.petsc import Resources
 from pvem.space.cells import Batch
+from pvem.space.ghosted import Ghosted
 from pvem.space.space import Space
+from pvem.space.sparse import add_entries
 
 
 class Interpolator:
-    """Values at the boundary nodes of the cells, and moments inside. Order 1 needs no batches."""
+    """Values at the boundary nodes of the cells, and moments inside.
+
+    A function may differ between materials, or across a contact. Each cell then takes it from its own side, and a node
+    gets their mean, weighted by capacity so that the heat is right.
+    """
 
     def __init__(self, space: Space, function: Formula) -> None:
-        self.needs_cells = space.order > 1
+        self._is_two_sided = function.uses("material") or (space.has_contacts and function.uses("x", "y"))
+        self.needs_cells = space.order > 1 or self._is_two_sided
         self._space = space
         self._function = function
         self._values = np.zeros(space.dofmap.n_local)
+        self._weights = np.zeros(space.dofmap.n_local if self._is_two_sided else 0)
 
     def add(self, batch: Batch) -> None:
-        if self.needs_cells:
+        if self._is_two_sided:
+            mass = batch.elements.lumped_mass
+            add_entries(self._values, batch.dofs, mass * batch.interpolate(self._function, self._space.has_contacts))
+            add_entries(self._weights, batch.dofs, mass)
+        elif self.needs_cells:
             self._values[batch.dofs] = batch.interpolate(self._function)
 
     def finish(self) -> Array:
-        """Shape (n_local,). A vertex is taken at its own coordinates, which no cell has rounded."""
-        x, y = self._space.subdomain.mesh.points.T
-        self._values[self._space.dofs.vertex_dofs] = self._function.finite(x=x, y=y, **self._space.vertex_labels)
+        """Shape (n_local,). Collective."""
+        space = self._space
+        if self._is_two_sided:
+            self._values /= self._weights
+            with Resources() as resources:
+                Ghosted(space.dofmap, resources, self._values).update()
+            return self._values
+        with together(space.comm):  # a vertex is taken at its own coordinates, which no cell has rounded
+            x, y = space.subdomain.mesh.points.T
+            self._values[space.dofs.vertex_dofs] = self._function.finite(x=x, y=y, **space.vertex_labels)
         return self._values

@@ -1,10 +1,11 @@
 """Finding the cells that hold many points at once."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pvem.base.arrays import Array, offsets_of
+from pvem.base.errors import InputError
 from pvem.case.condition import TOLERANCE
 from pvem.kernels.compiled import kernel
 from pvem.mesh.polygons import Mesh
@@ -22,8 +23,23 @@ class Located(NamedTuple):
     positions: Array  # along that side, from 0 to 1
 
 
-def locate(mesh: Mesh, cells: Array, points: Array) -> Located:
-    """Search `cells` for `points`, shape (n, 2). The points are sorted into a grid, and each cell visits its part."""
+def as_points(points: Any) -> Array:
+    """A caller's points as an array of shape (n, 2)."""
+    try:
+        array = np.array(points, np.float64, order="C")
+    except (TypeError, ValueError):
+        array = np.full(1, np.nan)
+    if array.size and (array.ndim > 2 or array.shape[-1:] != (2,) or not np.isfinite(array).all()):
+        raise InputError("sample: give the points as finite numbers, in an array of shape (n, 2)")
+    return array.reshape(-1, 2)
+
+
+def locate(mesh: Mesh, cells: Array, points: Array, reach: float = TOLERANCE, snap: float = 0.0) -> Located:
+    """Search `cells` for `points`, shape (n, 2). The points are sorted into a grid, and each cell visits its part.
+
+    A point may miss the mesh by `reach` of a cell's size, and then lies on the nearest side. So does a point inside a
+    cell that comes within `snap` of a side.
+    """
     count = len(points)
     found = Located(np.full(count, NOWHERE), np.full(count, -1), np.full(count, -1), np.zeros(count))
     if not count:
@@ -35,7 +51,7 @@ def locate(mesh: Mesh, cells: Array, points: Array) -> Located:
     bins = row * divisions + column
     grid = _Grid(corner, spacing, divisions, offsets_of(np.bincount(bins, minlength=divisions**2)), np.argsort(bins))
     arrays = mesh.points, mesh.offsets, mesh.connectivity, mesh.cell_ids
-    _search(*arrays, cells, np.ascontiguousarray(points), grid, TOLERANCE, found)
+    _search(*arrays, cells, np.ascontiguousarray(points), grid, reach, snap, found)
     return found
 
 
@@ -57,6 +73,7 @@ def _search(
     points: Array,
     grid: _Grid,
     reach: float,
+    snap: float,
     found: Located,
 ) -> None:
     low = np.empty(2)
@@ -76,7 +93,7 @@ def _search(
                 y = points[point, 1]
                 if low[0] - margin <= x <= high[0] + margin and low[1] - margin <= y <= high[1] + margin:
                     penalty, side, position = _place(
-                        vertices, connectivity, offsets[cell], offsets[cell + 1], x, y, reach
+                        vertices, connectivity, offsets[cell], offsets[cell + 1], x, y, reach, snap
                     )
                     if ids[cell] + penalty < found.claims[point]:
                         found.claims[point] = ids[cell] + penalty
@@ -92,7 +109,7 @@ def _bin(grid: _Grid, coordinate: float, axis: int) -> int:
 
 @kernel
 def _place(
-    vertices: Array, connectivity: Array, start: int, stop: int, x: float, y: float, reach: float
+    vertices: Array, connectivity: Array, start: int, stop: int, x: float, y: float, reach: float, snap: float
 ) -> tuple[int, int, float]:
     """What to add to the claim of the cell with these sides; the side that the point lies on; and where along it."""
     inside = False
@@ -122,5 +139,7 @@ def _place(
     if distance <= 1e-12 * size + 2e-15 * max(abs(x), abs(y)):
         return 0, nearest_side, nearest_position
     if inside:
-        return 0, -1, 0.0
-    return _NEARBY if distance <= reach * size else NOWHERE, nearest_side, nearest_position
+        return 0, nearest_side if distance <= snap * size else -1, nearest_position
+    # Of the cells that the point misses, the nearest wins.
+    penalty = _NEARBY + 2**44 * int(min(distance / size / reach, 1) * 1000)
+    return penalty if distance <= reach * size else NOWHERE, nearest_side, nearest_position

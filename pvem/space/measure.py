@@ -1,5 +1,7 @@
 """The measure of integration."""
 
+import math
+
 from pvem.base.arrays import Array
 
 
@@ -11,3 +13,13 @@ class Measure:
     def weighted(self, density: Array, x: Array | None) -> Array:
         """`density * w(x)`. A uniform measure needs no x."""
         return density
+
+
+class Axisymmetric(Measure):
+    """About the y axis: w = 2 pi x, so that integrals are those of the whole body."""
+
+    is_uniform = False
+
+    def weighted(self, density: Array, x: Array | None) -> Array:
+        assert x is not None
+        return density * (math.tau * x)

@@ -27,7 +27,7 @@ def choose_materials(subdomain: Subdomain, entries: Sequence[Material], warn: Wa
         for selector, match in zip(selectors, matches):
             if selector.where is not None and places:
                 match[match] = holds(selector.where, places[0][match], places[1][match])
-    materials = _last_match(comm, selectors, matches, mesh.cell_count, "cell", warn)
+    materials = last_match(comm, selectors, matches, mesh.cell_count, "cell", warn)
     bare = np.flatnonzero((materials < 0) & (subdomain.cell_owners == comm.rank))
     count = global_sum(comm, len(bare))
     with together(comm):
@@ -52,18 +52,26 @@ def choose_boundaries(
     subdomain: Subdomain, edges: Edges, is_outer: Array, entries: Sequence[Boundary], warn: Warn
 ) -> Array:
     """The entry of each edge, or -1. Only a tag can select an edge inside the domain. Collective."""
-    mesh = subdomain.mesh
     selectors = [entry.selector for entry in entries]
+    matches = matching_edges(subdomain, edges, selectors, is_outer)
+    return last_match(subdomain.comm, selectors, matches, len(edges), "boundary edge", warn)
+
+
+def matching_edges(
+    subdomain: Subdomain, edges: Edges, selectors: Sequence[Selector], needs_no_tag: Array | bool = True
+) -> list[Array]:
+    """A mask for each selector. Collective."""
+    mesh = subdomain.mesh
     sizes = _inner_points(mesh, edges.cells)[1]
     with together(subdomain.comm):
         matches = [_tagged(s, mesh.side_tags, mesh.side_labels[edges.sides], "edge") for s in selectors]
         for selector, match in zip(selectors, matches):
-            match &= is_outer | bool(selector.tags)
+            match &= needs_no_tag | bool(selector.tags)
             if selector.where is not None:
                 start = edges.start[match]
                 end = edges.end[match]
                 match[match] = holds(selector.where, (start + end) / 2, sizes[match], (start, end))
-    return _last_match(subdomain.comm, selectors, matches, len(edges.sides), "boundary edge", warn)
+    return matches
 
 
 def _tagged(selector: Selector, tag_sets: TagSets, labels: Array, entity: str) -> Array:
@@ -77,7 +85,7 @@ def _tagged(selector: Selector, tag_sets: TagSets, labels: Array, entity: str) -
     return np.array([not set(tags).isdisjoint(selector.tags) for tags in tag_sets])[labels]
 
 
-def _last_match(
+def last_match(
     comm: MPI.Comm, selectors: Sequence[Selector], matches: list[Array], count: int, entity: str, warn: Warn
 ) -> Array:
     chosen = np.full(count, -1, np.int32)

@@ -12,12 +12,14 @@ from pvem.case.load import Case
 from pvem.case.physics import Physics
 from pvem.element.quadrature import lobatto
 from pvem.mesh.topology import twins
-from pvem.parallel.collective import global_sum
+from pvem.parallel.collective import global_max, global_sum
 from pvem.parallel.distribute import Subdomain
+from pvem.space.contacts import choose_contacts
 from pvem.space.dofmap import DofMap
 from pvem.space.edges import Edges
-from pvem.space.measure import Measure
+from pvem.space.measure import Axisymmetric, Measure
 from pvem.space.nodes import Nodes
+from pvem.space.seams import split_vertices
 from pvem.space.selection import choose_boundaries, choose_materials, selectable_edges
 from pvem.space.user_arrays import array_indices
 
@@ -36,27 +38,36 @@ class Space:
 
     def __init__(self, case: Case, subdomain: Subdomain, warn: Warn) -> None:
         physics = case.physics
-        mesh = subdomain.mesh
-        self.subdomain = subdomain
         self.comm = subdomain.comm
         self.order = case.settings.method.order
-        self.measure = Measure()
+        self.measure = _measure_of(case, subdomain)
+        # What formulas may know of a cell: its `material`, and its index `cell` in a caller's arrays.
+        materials = choose_materials(subdomain, physics.materials, warn)
+        self.cell_labels = {"material": materials}
+        self.cell_labels |= array_indices(self.comm, physics, "cell", subdomain.mesh.cell_ids, case.settings.mesh.cells)
+
+        twin = twins(subdomain.mesh)
+        edges = selectable_edges(subdomain, twin)
+        is_outer = twin[edges.sides] < 0
+        self.edge_entries = choose_boundaries(subdomain, edges, is_outer, physics.boundaries, warn)
+        own_share = (subdomain.vertex_owners[edges.vertices] == self.comm.rank).mean(axis=1)
+        self.boundary_length = global_sum(self.comm, (edges.length * own_share)[is_outer].sum())
+
+        self.has_contacts = bool(physics.contacts)
+        if self.has_contacts:
+            self.cuts = choose_contacts(subdomain, twin, materials, physics.contacts, warn)
+            is_cut = np.zeros(len(twin), bool)
+            is_cut[self.cuts.sides] = True
+            subdomain = split_vertices(subdomain, twin, is_cut)
+            twin[is_cut] = -1
+        self.subdomain = subdomain
+        self.edges = Edges(subdomain.mesh, edges.sides)
         self.cell_count = global_sum(self.comm, len(subdomain.own_cells))
         self.vertex_count = global_sum(self.comm, len(subdomain.own_vertices))
-
-        # What formulas may know of a cell: its `material`, and its index `cell` in a caller's arrays.
-        self.cell_labels = {"material": choose_materials(subdomain, physics.materials, warn)}
-        self.cell_labels |= array_indices(self.comm, physics, "cell", mesh.cell_ids, case.settings.mesh.cells)
-        self.vertex_labels = array_indices(self.comm, physics, "vertex", mesh.vertex_ids, case.settings.mesh.points)
+        given_points = case.settings.mesh.points
+        self.vertex_labels = array_indices(self.comm, physics, "vertex", subdomain.mesh.vertex_ids, given_points)
         if self.vertex_labels and self.order > 1:
             raise InputError(f"{physics.initial.key}: vertex values fix a state at order 1 only; give a callable")
-
-        twin = twins(mesh)
-        self.edges = selectable_edges(subdomain, twin)
-        is_outer = twin[self.edges.sides] < 0
-        self.edge_entries = choose_boundaries(subdomain, self.edges, is_outer, physics.boundaries, warn)
-        own_share = (subdomain.vertex_owners[self.edges.vertices] == self.comm.rank).mean(axis=1)
-        self.boundary_length = global_sum(self.comm, (self.edges.length * own_share)[is_outer].sum())
 
         nodes = Nodes(subdomain, self.order, twin)
         del twin
@@ -99,10 +110,24 @@ class Space:
         return state[self.dofs.vertex_dofs[self.subdomain.own_vertices]]
 
 
+def _measure_of(case: Case, subdomain: Subdomain) -> Measure:
+    if not case.settings.mesh.axisymmetric:
+        return Measure()
+    x = subdomain.mesh.points[:, 0]
+    below, above = global_max(subdomain.comm, [-x.min(initial=0.0), x.max(initial=0.0)])
+    if below > 1e-9 * above:
+        raise InputError(
+            f"{case.origin}: mesh.axisymmetric takes x as the radius, but the mesh reaches x = {-below:.9g}; "
+            "mesh only the half with x >= 0"
+        )
+    return Axisymmetric()
+
+
 def layout_of(case: Case) -> Hashable:
     """What a `Space` takes from a case. Cases with the same mesh and layout can share one."""
     physics = case.physics
     materials = tuple(material.selector for material in physics.materials)
     boundaries = tuple((boundary.selector, boundary.is_dirichlet) for boundary in physics.boundaries)
     arrays = frozenset((array.entity, len(array.values)) for array in physics.user_arrays())
-    return case.settings.method.order, materials, boundaries, arrays
+    contacts = tuple((contact.selector, contact.between) for contact in physics.contacts)
+    return case.settings.method.order, materials, boundaries, contacts, arrays

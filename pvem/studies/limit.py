@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pvem.base.arrays import scramble
+from pvem.base.errors import InputError
 from pvem.case.expression import ZERO, substitute
 from pvem.case.load import Case
 from pvem.case.physics import Boundary, DirichletBC, NeumannBC, RobinBC
@@ -28,15 +29,28 @@ def without_data(case: Case) -> Case:
     zero = physics.source.derived(ZERO)
 
     def homogeneous(boundary: Boundary) -> Boundary:
-        match boundary.condition:
-            case RobinBC(coefficient, _):
-                at_start = coefficient.derived(substitute(coefficient.node, {"t": ZERO}))
-                return replace(boundary, condition=RobinBC(at_start, zero))
-        return replace(boundary, condition=DirichletBC(zero) if boundary.is_dirichlet else NeumannBC(zero))
+        if boundary.is_dirichlet:
+            return replace(boundary, conditions=(DirichletBC(zero),))
+        robins = [
+            each.coefficient
+            for each in boundary.conditions
+            if isinstance(each, RobinBC) and not each.coefficient.fields
+        ]
+        at_start = [
+            RobinBC(coefficient.derived(substitute(coefficient.node, {"t": ZERO})), zero) for coefficient in robins
+        ]
+        return replace(boundary, conditions=(NeumannBC(zero), *at_start))
 
+    varying = [
+        material for material in physics.materials if material.has_enthalpy or not material.conductivity.is_constant
+    ]
+    if varying or any(contact.conductance.fields or contact.conductance.uses("t") for contact in physics.contacts):
+        raise InputError("the stability study needs properties that are free of u and t; --set constant ones")
     boundaries = tuple(map(homogeneous, physics.boundaries))
-    physics = replace(physics, boundaries=boundaries, source=zero, reaction=zero, initial=zero, exact=None)
-    return replace(case, physics=physics)
+    physics = replace(
+        physics, boundaries=boundaries, point_sources=(), source=zero, reaction=zero, initial=zero, exact=None
+    )
+    return replace(case, physics=physics, initial_folder=None)
 
 
 def largest_stable_step(scheme: SSPRungeKutta, guess: float) -> float:

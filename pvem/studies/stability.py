@@ -55,7 +55,9 @@ class Stability:
                 raise InputError(f"{scheme} has no limit on its step to find; {remedy}")
         for name, case in cases.items():
             if case.physics.reaction or any(entry.is_nonlinear for entry in case.physics.boundaries):
-                bench.console.warn(f"{name}: the limit leaves out any reaction, and takes Robin coefficients at t = 0")
+                bench.console.warn(
+                    f"{name}: the limit leaves out reactions and fluxes in u, and takes Robin coefficients at t = 0"
+                )
         self._varied = next((name for name, case in cases.items() if "contrast" in case.settings.parameters), None)
         if contrasts and not self._varied:
             raise InputError("--contrast has nothing to vary; define contrast under [parameters] in the case")

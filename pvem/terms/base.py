@@ -27,6 +27,9 @@ class Term(ABC):
     formulas: Sequence[Formula] = ()  # whose callables may be to blame for a state that is not finite
     is_symmetric = False  # whether the Jacobian is
     may_jump = False  # whether F may jump as u changes
+    is_diffusive = False  # whether its fast modes need only be stable, and not be followed closely
+    is_conservative = False  # whether it only moves heat within the body
+    watches_state = False  # whether it has `state_margins`
 
     @abstractmethod
     def add_rhs(self, rhs: Array, time: float, state: Array) -> None:
@@ -57,12 +60,18 @@ class Term(ABC):
 
     def heat_input(self, dofmap: DofMap, unit: Array, time: float, state: Array) -> float:
         """This rank's share of the heat put in per unit time: F tested with `unit`, the dofs of the function 1."""
+        if self.is_conservative:
+            return 0.0
         rhs = np.zeros(dofmap.n_local)
         self.add_rhs(rhs, time, state)
         return dofmap.own_dot(unit, rhs)
 
     def check(self, times: Array, state: Array) -> None:  # noqa: B027
         """Refuse data that are bad at these times, as far as that is cheap to find out."""
+
+    def state_margins(self, time: float, state: Array) -> tuple[float, float, str]:
+        """On this rank: how far a property is out of its range, how far it may be, and the message if it is further."""
+        raise NotImplementedError
 
     def raise_data_error(self) -> None:
         """If the case's data are why F is not finite, say so."""

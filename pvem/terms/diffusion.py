@@ -7,13 +7,14 @@ from pvem.base.arrays import Array
 from pvem.element.eigenvalues import largest_eigenvalue
 from pvem.parallel.collective import global_max
 from pvem.space.cells import Batch, Cells
-from pvem.space.dofmap import DofMap
 from pvem.space.sparse import Blocks, add_blocks, cell_pattern
 from pvem.terms.base import MatrixTerm
 
 
 class Diffusion(MatrixTerm):
     """F_i = -a_h(u, psi_i), the virtual element form of integral(K grad u . grad psi_i)."""
+
+    is_conservative = True
 
     def __init__(self, matrix: csr_matrix, cell_bound: float) -> None:
         self.matrix = matrix
@@ -22,10 +23,6 @@ class Diffusion(MatrixTerm):
     def add_spectral_bound(self, bound: Array, scaling: Array, time: float, state: Array) -> None:
         """No eigenvalue of the assembled matrices exceeds the largest of any one cell."""
         bound += self._cell_bound
-
-    def heat_input(self, dofmap: DofMap, unit: Array, time: float, state: Array) -> float:
-        """Diffusion only moves heat."""
-        return 0.0
 
 
 class DiffusionAssembler:

@@ -29,7 +29,7 @@ class RefinedLoad(NamedTuple):
 def refined_loads(cells: Cells, profile: Formula, total: float) -> Iterator[RefinedLoad]:
     """Of the cells in which the element's own rule may miss some of f(x, y). `total` is about the integral of |f|."""
     space = cells.space
-    if profile.has_callable or not profile.uses("x", "y"):
+    if profile.has_callable or profile.is_resolved or not profile.uses("x", "y"):
         return
     order = space.dofmap.cell_order
     low, high = (corner[order] for corner in cell_extents(space.subdomain.mesh))

@@ -59,7 +59,8 @@ class AutoControl(ErrorControl):
 
     def _attempted(self, dt: float) -> None:
         costs = self._costs
-        dt_lambda = dt * (self._accuracy.lambda_max + self.scheme.nonlinear_bound(self.time))
+        linear = self._accuracy.lambda_max
+        dt_lambda = dt * (linear + sum(self.scheme.nonlinear_bounds(self.time, linear)))
         # A step that the data or the output cut short is as short for either scheme.
         ratio = _STEP_RATIO if dt > self._dt_next / 2 else 1
         implicit = costs.sdirk_step() + costs.factorization / 4

@@ -78,6 +78,11 @@ class Controller(ABC):
         self.time = time
         self.steps += steps
         self.longest_dt = max(self.longest_dt, dt)
+        self._check_state()
+
+    def _check_state(self) -> None:
+        if self.scheme.operator.watches_state:
+            self.scheme.operator.check_state(self.time, self.state())
 
 
 def step_count(span: float, longest: float) -> int:
@@ -105,6 +110,7 @@ class EqualSteps(Controller):
             course = self._course = self._course_from(self.time, until)
         dt = (until - course.start) / course.count
         done = round((self.time - course.start) / dt)
+        most = 1 if self.scheme.operator.watches_state else most
         steps = range(done, min(course.count, done + most))
         self.scheme.march(course.start, dt, steps)
         self._count_steps(len(steps), dt, until if steps.stop == course.count else course.start + steps.stop * dt)
@@ -182,3 +188,4 @@ class SteadyState(Controller):
                 "try another equation.initial as the first guess, or run in time towards it"
             )
         self.scheme.accept()
+        self._check_state()

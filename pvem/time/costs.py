@@ -15,6 +15,8 @@ from pvem.time.rkl2 import MOST_STAGES, stability_limit, stages_for
 from pvem.time.tableaus import SSP
 from pvem.time.timeline import Timeline
 
+_LANDING = 5e-4
+
 
 def implicit_euler_step(end: float, vertices: int) -> float:
     """The paper's default: half of h = 1 / sqrt(vertices), in units of the end time."""
@@ -33,12 +35,12 @@ class Costs:
         self._is_smooth = _starts_smoothly(operator, initial, lambda_max)
         self._is_heated = any(isinstance(term, SeparableLoad) for term in operator.loads)
         self._load = moves * (5e-5 + 2e-8 * rows)
-        self._stage = 2e-6 + 5e-10 * entries + bool(operator.nonlinear) * 5e-5 + reacts * 1e-8 * rows
+        self._stage = 2e-6 + 5e-10 * entries + operator.is_nonlinear * 5e-5 + reacts * 1e-8 * rows
         self.setup = 0.3 + 2.5e-7 * entries
         self.factorization = 2.5e-7 * entries
         # With one rank, since the choice must not depend on their number.
         solve = (2.5e-8 if can_factorize(rows, ranks=1) else 1e-7) * entries
-        if operator.nonlinear:
+        if operator.is_nonlinear:
             solve = 20 * solve + 5e-4
         elif rows >= LARGE and not moves:  # projection on earlier solutions spares most solves
             solve *= 0.1 if self._is_smooth else 0.7
@@ -64,13 +66,16 @@ class Costs:
         for name, tableau in SSP.items():
             count = steps(max(1 / tableau.stable_step(end_lambda, time.cfl), timeline.fewest_steps))
             seconds[name] = self.setup + count * len(tableau.rows) * (self._stage + self._load)
+            seconds[name] += _LANDING * len(timeline.jumps)
         # The step counts under error control are typical ones at the default tolerance, scaled by each scheme's order.
         # The data need about 20 steps for each swing there.
         accuracy = 1e-6 / time.tolerance
         activity = max(1.0, timeline.fewest_steps / (20 * accuracy ** (1 / 4)))
         count = steps((45 if self._is_smooth else 130) * (1 if self._is_heated else 2) * activity * accuracy ** (1 / 2))
+        count = max(count, steps(len(timeline.jumps) * 12 * accuracy ** (1 / 3)))
         seconds["rkl2"] = self.setup + count * self.rkl2_step(0.9 * end_lambda / count)
         count = steps((12 if self._is_smooth else 35) * activity * accuracy ** (1 / 4))
+        count = max(count, steps(len(timeline.jumps) * 4 * accuracy ** (1 / 4)))
         factorizations = 1 if self._is_smooth or time.dt else 10
         seconds["sdirk"] = 1.3 * self.setup + factorizations * self.factorization + count * self.sdirk_step()
         count = steps(1 / implicit_euler_step(1.0, vertices))

@@ -29,7 +29,7 @@ _MOST_GROWTH = 8
 class Accuracy(NamedTuple):
     tolerance: float
     absolute_tolerance: Callable[[float], float]  # at a time
-    initial: Array  # u(0), as a local array
+    initial: Array  # the own rows at t = 0
     timeline: Timeline
     end: float
     max_dt: float

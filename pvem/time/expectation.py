@@ -28,14 +28,14 @@ def default_absolute_tolerance(
 ) -> Callable[[float], float]:
     """`tolerance` times the movement that the data's peaks still to come will cause, or a millionth of the largest.
 
-    The former spares resolving the first faint stirrings of a solution at rest. It is left out if there are nonlinear
-    terms, which could amplify them. Collective.
+    The former spares resolving the first faint stirrings of a solution at rest. It is left out if a source or a
+    flux depends on u, and so could amplify them. Collective.
     """
     floor = _FAINTEST * largest_movement(operator, initial, peaks, end)
     at_start = _forcing(operator, initial, 0.0)
     coming = [
         (peak.time, min(_movement_at(operator, initial, peak, less) for less in (0, at_start)))
-        for peak in ([] if operator.nonlinear else peaks)
+        for peak in ([] if any(not term.is_conservative for term in operator.nonlinear) else peaks)
     ]
     return lambda now: tolerance * max([floor, *(movement for time, movement in coming if time > now)])
 
@@ -65,5 +65,5 @@ def _movement(operator: Operator, initial: Array, load: Array, duration: float) 
     ).tolist()
     if not 0 < inertia < np.inf:
         return 0.0
-    decay_rate = max(damping, 0) / inertia + operator.spectral_bound(operator.nonlinear, 0.0, initial)
+    decay_rate = max(damping, 0) / inertia + sum(operator.nonlinear_bounds(0.0, initial, 0))
     return math.sqrt(squares / operator.dofmap.n_global_rows) / (1 / duration + decay_rate or np.inf)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pvem.base.arrays import Array
-from pvem.operator.operator import Operator
+from pvem.operator.operator import NonlinearBounds, Operator
 from pvem.operator.spectrum import Spectrum
 from pvem.parallel.petsc import Resources
 from pvem.space.ghosted import Ghosted
@@ -18,7 +18,7 @@ class Explicit(Scheme):
         self.spectrum = spectrum
         self._runner = StageRunner(operator, resources)
         super().__init__(name, operator, *self._runner.states[:2])
-        self._known_bounds: dict[Ghosted, tuple[float, float]] = {}  # a state's time and its nonlinear bound
+        self._known_bounds: dict[Ghosted, tuple[float, NonlinearBounds]] = {}  # with the state's time
 
     def set_rows(self, rows: Array) -> None:
         super().set_rows(rows)
@@ -27,20 +27,20 @@ class Explicit(Scheme):
     def seconds(self) -> dict[str, float]:
         return {"halo_wait": self._runner.halo_seconds}
 
-    def nonlinear_bound(self, time: float) -> float:
-        return self._nonlinear_bound(self._current, time)
+    def nonlinear_bounds(self, time: float, linear_bound: float = 0) -> NonlinearBounds:
+        return self._nonlinear_bounds(self._current, time)
 
-    def trial_nonlinear_bound(self, time: float) -> float:
-        """After the last attempt. It is infinite if that state is not finite."""
-        return self._nonlinear_bound(self._trial, time)
+    def trial_nonlinear_bounds(self, time: float) -> NonlinearBounds:
+        """After the last attempt. They are infinite if that state is not finite."""
+        return self._nonlinear_bounds(self._trial, time)
 
-    def _nonlinear_bound(self, state: Ghosted, time: float) -> float:
+    def _nonlinear_bounds(self, state: Ghosted, time: float) -> NonlinearBounds:
         operator = self.operator
-        if not operator.nonlinear:
-            return 0.0
+        if not operator.is_nonlinear:
+            return NonlinearBounds(0.0, 0.0)
         if state not in self._known_bounds or self._known_bounds[state][0] != time:
-            bound = operator.spectral_bound(operator.nonlinear, time, operator.complete(state, time))
-            self._known_bounds[state] = time, bound
+            bounds = operator.nonlinear_bounds(time, operator.complete(state, time), self.spectrum.upper_bound)
+            self._known_bounds[state] = time, bounds
         return self._known_bounds[state][1]
 
     def _run(self, unit: Program, start: float, dt: float, steps: range) -> None:

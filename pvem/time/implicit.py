@@ -17,7 +17,7 @@ class Implicit(Scheme):
         super().__init__(name, operator, Ghosted(operator.dofmap, resources), Ghosted(operator.dofmap, resources))
         self._linear = linear
         self._earlier_seconds = linear.setup_seconds
-        self._solver = StageSolver(operator, linear, resources, is_steady=name == "steady")
+        self._solver = StageSolver(operator, linear, resources)
 
     def seconds(self) -> dict[str, float]:
         return {"factorize": self._linear.setup_seconds - self._earlier_seconds}
@@ -49,8 +49,8 @@ class DIRK(Implicit):
         rows = self._tableau.rows
         times = stage_times(time, dt, np.array([0, *map(sum, rows)]))
         start = self.state(times[0])
-        heat = operator.times_mass(start)
-        self._trial.array[:] = start
+        heat = operator.times_mass(self._current.array)
+        self._trial.array[:] = self._current.array
         self._increments = np.zeros((len(times), len(start)))  # dt F of each stage
         if rows[-1][0]:
             self._increments[0] = dt * operator.rhs(times[0], start)
@@ -69,12 +69,40 @@ class DIRK(Implicit):
 
 
 class Steady(Implicit):
-    """Its one step solves F(0, u) = 0."""
+    """Its one step solves F(0, u) = 0.
+
+    If Newton's method fails from the first guess, as it must where the Jacobian is singular, implicit Euler steps of
+    growing length carry the guess towards the steady state. That is pseudo-transient continuation.
+    """
+
+    _MOST_STEPS = 80
 
     def __init__(self, operator: Operator, linear: LinearSolver, resources: Resources) -> None:
         super().__init__("steady", operator, linear, resources)
 
     def attempt(self, time: float, dt: float) -> bool:
         # A linear problem needs no guess, and a wild one would only cost it digits.
-        self._trial.rows[:] = self.rows if self.operator.nonlinear else 0
-        return self._solve_stage(1.0, time, np.zeros_like(self._trial.array))
+        guess = self.rows.copy() if self.operator.is_nonlinear else np.zeros_like(self.rows)
+        if self._solve_from(guess, np.inf):
+            return True
+        failure = self.failure
+        linear_bound = self.operator.linear_bound()
+        pseudo_dt = 10 / (linear_bound + sum(self.nonlinear_bounds(0.0, linear_bound)) or 1)
+        for step in range(1, self._MOST_STEPS + 1):
+            if not 0 < pseudo_dt < np.inf:
+                break
+            if not self._solve_from(guess, pseudo_dt):
+                pseudo_dt /= 10
+                continue
+            guess = self.trial_rows.copy()
+            pseudo_dt *= 4
+            if step % 4 == 0 and self._solve_from(guess, np.inf):
+                return True
+        self.failure = failure
+        return False
+
+    def _solve_from(self, guess: Array, pseudo_dt: float) -> bool:
+        self._trial.rows[:] = guess
+        if pseudo_dt == np.inf:
+            return self._solve_stage(pseudo_dt, 0.0, np.zeros_like(self._trial.array))
+        return self._solve_stage(pseudo_dt, 0.0, self.operator.times_mass(self.trial_state(0.0)))

@@ -21,7 +21,7 @@ class RKL2(Explicit):
     """Second order. With s stages it is stable up to dt * lambda_max = (s^2 + s - 2) / 2."""
 
     error_order = 3
-    failure = "the reaction grew too stiff within a step"
+    failure = "the nonlinear terms grew too stiff within a step"
 
     def __init__(
         self, operator: Operator, spectrum: Spectrum, resources: Resources, cfl: float, is_controlled: bool
@@ -36,13 +36,14 @@ class RKL2(Explicit):
 
     def attempt(self, time: float, dt: float) -> bool:
         """If the nonlinear terms end up stiffer than the stages allow, try again with more."""
-        lambda_max = self._lambda_max + 2 * self.nonlinear_bound(time)
+        diffusive, other = self.nonlinear_bounds(time)
+        lambda_max = self._lambda_max + 1.25 * diffusive + 2 * other
         for _ in range(3):
             if not dt * lambda_max < 100 * stability_limit(MOST_STAGES):
                 break
             stages = stages_for(dt * lambda_max)
             self._run(self._program(stages, dt), time, dt, range(1))
-            reached = self.spectrum.upper_bound + self.trial_nonlinear_bound(time + dt)
+            reached = self.spectrum.upper_bound + sum(self.trial_nonlinear_bounds(time + dt))
             if dt * reached <= stability_limit(stages):
                 return True
             lambda_max = min(2 * reached, 4 * stability_limit(stages) / dt)

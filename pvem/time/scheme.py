@@ -7,7 +7,7 @@ import numpy as np
 from pvem.base.arrays import Array
 from pvem.base.errors import RunError
 from pvem.case.schedule import JUMP_ULPS
-from pvem.operator.operator import Operator
+from pvem.operator.operator import NonlinearBounds, Operator
 from pvem.space.ghosted import Ghosted
 
 
@@ -45,6 +45,10 @@ class Scheme(ABC):
         """The complete state, shape (n_local,), with the Dirichlet values of `time`. It is a view, to be read only."""
         return self.operator.complete(self._current, time)
 
+    def trial_state(self, time: float) -> Array:
+        """The same for the result of the last attempt."""
+        return self.operator.complete(self._trial, time)
+
     @abstractmethod
     def attempt(self, time: float, dt: float) -> bool:
         """Take a trial step. False if a shorter one is needed to get anywhere."""
@@ -69,10 +73,11 @@ class Scheme(ABC):
         """The part of the tolerance that one step may use."""
         return 1.0
 
-    def nonlinear_bound(self, time: float) -> float:
-        """An upper bound on what the nonlinear terms add to lambda_max at the present state."""
-        operator = self.operator
-        return operator.spectral_bound(operator.nonlinear, time, self.state(time)) if operator.nonlinear else 0.0
+    def nonlinear_bounds(self, time: float, linear_bound: float) -> NonlinearBounds:
+        """At the present state."""
+        if not self.operator.is_nonlinear:
+            return NonlinearBounds(0.0, 0.0)
+        return self.operator.nonlinear_bounds(time, self.state(time), linear_bound)
 
     def seconds(self) -> dict[str, float]:
         """Parts of the time spent integrating."""

@@ -10,8 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pvem.base.arrays import Array
+from pvem.case.calculus import derivative
+from pvem.case.expression import walk
 from pvem.case.formula import Formula
 from pvem.case.intervals import Interval
+from pvem.case.lookup import Lookup
+from pvem.case.schedule import JUMP_ULPS
 from pvem.case.smoothness import smoothness
 
 SIMPSON = 24 / 2880  # times the fourth Taylor coefficient and h^4
@@ -48,8 +52,10 @@ def resolve_signal(signal: Formula, end: float, tolerance: float) -> Resolution:
     """Cut the run into pieces until interval arithmetic proves each one smooth enough, or it is a point."""
     samples = signal(t=sample_times(end))
     usual = np.median(samples[np.isfinite(samples)]) if np.isfinite(samples).any() else 0.0
-    starts = np.zeros(1)
-    stops = np.full(1, end)
+    known = _points_of_tables(signal, end)
+    inset = JUMP_ULPS / 2 * np.spacing(known)
+    starts = np.append(0, known + inset)
+    stops = np.append(known - inset, end)
     done: list[Array] = []
     integral = 0.0  # of |f - f_ref| over the finished pieces, from below
     is_proven = True
@@ -81,7 +87,20 @@ def resolve_signal(signal: Formula, end: float, tolerance: float) -> Resolution:
         Peak((starts[piece] + stops[piece]) / 2, min(end, integral / (abs(values[piece] - usual) or 1e-300)) or end)
         for piece in (values.argmin(), values.argmax())
     ]
-    return Resolution(starts, steps, _middles_of_runs(starts, stops, is_jump == 1), peaks, is_proven)
+    return Resolution(starts, steps, np.append(known, _middles_of_runs(starts, stops, is_jump == 1)), peaks, is_proven)
+
+
+def _points_of_tables(signal: Formula, end: float) -> Array:
+    """The times at which the tables in a signal are at one of their points, where that is plain to see."""
+    times = [np.empty(0)]
+    for node in walk(signal.node):
+        if isinstance(node.value, Lookup) and (rate := derivative(node.args[0], "t")).op == "number" and rate.value:
+            first, last = signal.derived(node.args[0])(t=np.array([0, end]))
+            is_affine = np.isclose(last - first, rate.value * end)
+            if is_affine and abs(last - first) * len(node.value.x) < MOST_PIECES * (node.value.period or np.inf):
+                times.append((node.value.points_between(min(first, last), max(first, last)) - first) / rate.value)
+    known = np.unique(np.concatenate(times))
+    return known[(np.diff(known, append=end) > 4 * JUMP_ULPS * np.spacing(known)) & (known > 0)]
 
 
 def cut(starts: Array, stops: Array, parts: int) -> tuple[Array, Array]:

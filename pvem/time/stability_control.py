@@ -29,20 +29,22 @@ class StabilityControl(VariableSteps):
         scheme = self.scheme
         spectrum = scheme.spectrum
         limit = scheme.tableau.linear_limit
-        lambda_max = spectrum.upper_bound + _ACCURACY * scheme.nonlinear_bound(self.time)
+        bounds = scheme.nonlinear_bounds(self.time)
+        lambda_max = spectrum.upper_bound + bounds.diffusive + _ACCURACY * bounds.other
         longest = self._given_dt or min(scheme.tableau.stable_step(lambda_max, self._cfl), self._max_dt)
         dt = self._even_step(until, min(longest, self._cap))
         scheme.attempt(self.time, dt)
-        reached = scheme.trial_nonlinear_bound(self.time + dt)
+        reached = scheme.trial_nonlinear_bounds(self.time + dt)
+        lambda_reached = spectrum.upper_bound + reached.diffusive + _ACCURACY / 2 * reached.other
         if self._given_dt:
-            if not (dt * (spectrum.estimate + reached) <= limit and self._overshoot(dt) <= _GIVEN_OVERSHOOT):
+            if not (dt * (spectrum.estimate + sum(reached)) <= limit and self._overshoot(dt) <= _GIVEN_OVERSHOOT):
                 scheme.operator.raise_data_errors()
                 raise RunError(
-                    f"at t = {self.time:.6g} the reaction is too stiff for time.dt = {self._given_dt:g}; "
-                    "lower it, or leave it out so that the step follows the reaction"
+                    f"at t = {self.time:.6g} the nonlinear terms are too stiff for time.dt = {self._given_dt:g}; "
+                    "lower it, or leave it out so that the step follows them"
                 )
-        elif not (dt * (spectrum.upper_bound + _ACCURACY / 2 * reached) <= limit and self._overshoot(dt) <= _OVERSHOOT):
-            self.failure = "the reaction is too stiff, or not finite"
+        elif not (dt * lambda_reached <= limit and self._overshoot(dt) <= _OVERSHOOT):
+            self.failure = "the nonlinear terms are too stiff, or not finite"
             self._cap = dt / 4
             return False
         self._cap = 2 * self._cap if self._cap < longest else np.inf
@@ -65,11 +67,9 @@ class StabilityControl(VariableSteps):
         start = self.scheme.state(self.time)
         euler = start.copy()
         euler[own] += dt * operator.rhs(self.time, start)[own] / operator.mass.lumped[own]
-        end = start.copy()
-        end[own] = self.scheme.trial_rows
+        operator.update_ghosts(euler)
         jump = 0.0
-        for state in (euler, end):
-            operator.update_ghosts(state)
+        for state in (euler, self.scheme.trial_state(self.time + dt)):
             for term in jumping:
                 change = term.change_by_jumps(self.time + dt / 2, start, state)
                 jump = max(jump, np.abs(change[own] / operator.mass.lumped[own]).max(initial=0))

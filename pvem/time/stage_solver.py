@@ -31,15 +31,17 @@ class _Stage(NamedTuple):
 
 
 class StageSolver:
-    """Solves M u - shift F(t, u) = load: through KSP, or through SNES if F is nonlinear. A steady state has M = 0."""
+    """Solves M u - shift F(t, u) = load: through KSP, or through SNES if F is nonlinear.
 
-    def __init__(self, operator: Operator, linear: LinearSolver, resources: Resources, is_steady: bool) -> None:
+    An infinite shift stands for F(t, u) = 0.
+    """
+
+    def __init__(self, operator: Operator, linear: LinearSolver, resources: Resources) -> None:
         self.applications = 0
         self.failure = ""
         self._operator = operator
         self._linear = linear
         self._resources = resources
-        self._is_steady = is_steady
         self._shift = np.nan
         self._is_stale = True
         self._snes: PETSc.SNES | None = None
@@ -49,19 +51,23 @@ class StageSolver:
         operator = self._operator
         self._stage = _Stage(shift, time, load, state)
         # A shift that differs in its last digits leaves a residual that far below the step's own change.
-        if not abs(shift / self._shift - 1) < 1e-9:
+        if not math.isclose(shift, self._shift, rel_tol=1e-9):
             self._set_shift(shift)
-        if operator.nonlinear and operator.dofmap.n_global_rows:
+        if operator.is_nonlinear and operator.dofmap.n_global_rows:
             return self._newton()
         if operator.dofmap.n_global_rows:
             state.rows[:] -= self._linear.solve(self._residual(), noise=self._noise(state.rows))
         operator.complete(state, time)
         return True
 
+    @property
+    def _is_steady(self) -> bool:
+        return self._shift == np.inf
+
     def _set_shift(self, shift: float) -> None:
         self._shift = shift
         self._is_stale = True
-        if not self._operator.nonlinear and self._operator.dofmap.n_global_rows:
+        if not self._operator.is_nonlinear and self._operator.dofmap.n_global_rows:
             self._linear.set_matrix(self._matrix())
             self._linear.prepare()
 
@@ -76,17 +82,16 @@ class StageSolver:
         """M u - shift F(t, u) - load."""
         shift, time, load, state = self._stage
         self.applications += 1
-        complete = self._operator.complete(state, time)
-        inertia = 0 if self._is_steady else self._operator.times_mass(complete)
-        return inertia - shift * self._operator.rhs(time, complete) - load
+        rhs = self._operator.rhs(time, self._operator.complete(state, time))
+        return -rhs if self._is_steady else self._operator.times_mass(state.array) - shift * rhs - load
 
     def _matrix(self) -> csr_matrix:
         """The residual's Jacobian, M - shift dF/du."""
         _, time, _, state = self._stage
         jacobian = self._operator.jacobian(time, self._operator.complete(state, time))
         if self._is_steady:
-            return linear_combination([jacobian], [-self._shift])
-        return linear_combination([jacobian, self._operator.mass.consistent], [-self._shift, 1])
+            return linear_combination([jacobian], [-1])
+        return linear_combination([jacobian, self._operator.mass_matrix], [-self._shift, 1])
 
     def _newton(self) -> bool:
         """Neither SNES's own tolerances nor the user's decide what has converged, but `_test` and `_is_at_its_best`."""
@@ -124,7 +129,7 @@ class StageSolver:
         self._has_converged = not sums[0] or (iteration > 0 and is_gone and step <= small_step)
         if self._has_converged:
             return _REASONS.CONVERGED_FNORM_ABS
-        return _REASONS.DIVERGED_MAX_IT if iteration >= snes.max_it else 0
+        return _REASONS.DIVERGED_MAX_IT if iteration >= min(snes.max_it, np.inf if self._is_steady else 15) else 0
 
     def _round_off(self, rows: Array) -> Array:
         """Of each equation's residual, with the diagonal standing for its row of |J|."""
@@ -157,12 +162,7 @@ class StageSolver:
         snes.setKSP(self._linear.ksp)
         snes.setFunction(self._evaluate_residual, self._residual_vector)
         snes.setJacobian(self._evaluate_jacobian, self._linear.matrix)
-        snes.setTolerances(
-            rtol=0,
-            atol=0,
-            stol=0,
-            max_it=200 if self._is_steady else 15,
-        )
+        snes.setTolerances(rtol=0, atol=0, stol=0, max_it=200)
         snes.setMaxFunctionEvaluations(10**6)
         # SNES builds the preconditioner once; after that `_evaluate_jacobian` decides.
         with petsc_errors(REMEDY), default_options(_SNES_OPTIONS):

@@ -65,13 +65,15 @@ class StageRunner:
         self._sweep_length = self._stages_that_fit_in_cache()
         self._patch_data, self._patch_matrix, patch_starts = self._patches(matrices)
 
-        count = REGISTERS + len(self._separable) + len(self._ahead) * WIDTH
+        loads_end = REGISTERS + len(self._separable) + len(self._ahead) * WIDTH
+        count = loads_end + bool(operator.enthalpy)  # the last register then holds u, since the states are enthalpies
         length = (dofmap.n_local // WIDTH + 1) * WIDTH
         registers = aligned_zeros(count * length).reshape(count, length)
         self.states = [Ghosted(dofmap, resources, register[: dofmap.n_local]) for register in registers[:REGISTERS]]
         for register, term in zip(registers[REGISTERS:], self._separable):
             register[: dofmap.n_rows] = term.vector[: dofmap.n_rows] * self._inverse_mass
-        self._ahead_rates = registers[REGISTERS + len(self._separable) :].reshape(-1, WIDTH, length)
+        self._ahead_rates = registers[REGISTERS + len(self._separable) : loads_end].reshape(-1, WIDTH, length)
+        self._values = Ghosted(dofmap, resources, registers[-1, : dofmap.n_local]) if operator.enthalpy else None
         scratch = np.zeros(count, np.uint32), np.zeros(DEEPEST, np.int64), np.zeros(WIDTH)
         self._work = Workspace(registers, patch_starts, *scratch)
 
@@ -126,13 +128,22 @@ class StageRunner:
     def _sweep(self, stages: Stages, first: int, times: Array) -> None:
         """The interior runs all the stages while the first exchange is under way. Then the rest catches up."""
         data = self._matrix, self._work, stages
-        if self._operator.comm.size == 1 and not self._operator.nonlinear:  # nothing has to wait
+        if self._values:
+            data = (
+                self._matrix,
+                self._work,
+                stages._replace(sources=np.full_like(stages.sources, len(self._work.registers) - 1)),
+            )
+        if self._operator.comm.size == 1 and not self._operator.is_nonlinear:  # nothing has to wait
             sweep(*data, first, len(times), self._all_slices)
             return
         waiting = self._count_to_depth[0]
         for j, time in enumerate(times):
             stage = first + j
             source = self.states[stages.sources[stage]]
+            if self._values and self._operator.enthalpy:
+                self._operator.enthalpy.fill_values(source.array, self._values.array, len(source.rows))
+                source = self._values
             source.begin_update()
             if waiting == len(self._all_slices):
                 pass

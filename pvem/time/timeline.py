@@ -8,7 +8,7 @@ import numpy as np
 from pvem.base.arrays import Array, scramble
 from pvem.base.errors import Warn
 from pvem.case.calculus import separate
-from pvem.case.expression import Node, largest_parts
+from pvem.case.expression import Node, largest_parts, parts_free_of_fields
 from pvem.case.formula import Formula
 from pvem.case.physics import Physics
 from pvem.parallel.collective import global_sum
@@ -97,7 +97,7 @@ def _callables(physics: Physics, space: Space) -> Iterator[tuple[Formula, Array]
     """The callables of t, x and y, each with the vertices where it acts."""
     data = [(physics.source, np.arange(len(space.subdomain.mesh.points)))]
     for entry, boundary in enumerate(physics.boundaries):
-        data += [(formula, np.unique(space.edges_of(entry).vertices)) for formula in boundary.condition]
+        data += [(formula, np.unique(space.edges_of(entry).vertices)) for formula in boundary.formulas]
     return ((formula, at) for formula, at in data if formula.has_callable and formula.node.variables <= {"t", "x", "y"})
 
 
@@ -117,11 +117,11 @@ def _sampled(data: Formula, vertices: Array, space: Space, end: float) -> Resolu
 def _time_dependent_parts(physics: Physics, space: Space) -> Iterator[tuple[Formula, Callable[[], Region]]]:
     """The largest parts of the data that depend on t and are known beforehand, each with the region where it acts."""
     cells = cache(partial(region_of_cells, space.comm, space.subdomain.mesh))
-    data: list[tuple[Formula, Callable[[], Region]]] = [(physics.source, cells), (physics.reaction, cells)]
+    data: list[tuple[Formula, Callable[[], Region]]] = [(formula, cells) for formula in physics.in_cells()]
     for entry, boundary in enumerate(physics.boundaries):
         edges = cache(partial(region_of_edges, space.comm, space.edges_of(entry)))
-        data += [(formula, edges) for formula in boundary.condition]
+        data += [(formula, edges) for formula in boundary.formulas]
     for formula, region in data:
-        for part in largest_parts(formula.node, lambda node: "u" not in node.variables):
+        for part in parts_free_of_fields(formula.node):
             if "t" in part.variables and not formula.derived(part).has_callable:
                 yield formula.derived(part), region

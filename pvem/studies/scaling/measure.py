@@ -80,7 +80,7 @@ def measure_point(comm: MPI.Comm, folder: Path, ranks: int) -> None:
         best = min(runs, key=lambda each: each["seconds"]["integrate"])
         best["seconds"] |= {phase: min(each["seconds"][phase] for each in runs) for phase in PHASES}
         machine = {"nodes": len({seat.node for seat in seats}), "oversubscribed": is_oversubscribed(seats)}
-        record = {"format_version": VERSION, **best, **machine, "case": plain(case.settings)}
+        record = {"format_version": VERSION, **best, **machine, "case": plain(case)}
         text = json.dumps(record | {"versions": library_versions()}, indent=2)
         write_text(point_file(folder, ranks, "json"), text + "\n")
 

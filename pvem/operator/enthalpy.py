@@ -1,0 +1,231 @@
+"""Heat that is not in proportion to u: a capacity that depends on u, and latent heat. Order 1 only.
+
+A vertex holds the heat H_i(u) = sum(W_ik G_k(u)). Each G_k is a curve of one material, and W_ik its lumped volume at
+the vertex, times any factor in x and y. The schemes step y = H / M with the constant lumped mass M. So heat is
+conserved exactly, and a sharp melting point needs no smearing. H rises with u, and is inverted vertex by vertex.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from pvem.base.arrays import Array
+from pvem.base.errors import InputError, RunError
+from pvem.case.calculus import separate
+from pvem.case.expression import ONE, ZERO, substitute, variable
+from pvem.case.formula import Formula
+from pvem.case.physics import Material
+from pvem.kernels.compiled import kernel
+from pvem.operator.heat_curves import Curve, CurveTable, tabulate
+from pvem.space.cells import Batch, Cells
+from pvem.space.material_weights import MaterialWeights
+
+
+class _Shares(NamedTuple):
+    """W / M in compressed rows."""
+
+    starts: Array
+    curves: Array
+    weights: Array
+
+
+class Enthalpy:
+    """Arrays are local, shape (n_local,). W is whole only at the dofs that this rank owns."""
+
+    def __init__(
+        self, materials: list[Material], curves: list[Curve], weights: csr_matrix, mass: Array, size: float
+    ) -> None:
+        """`materials` has the material of each curve, and `weights` is W, shape (n_local, curves)."""
+        self.materials = materials
+        self.table = tabulate(curves, size)
+        self._weights = weights
+        self._shares = _Shares(weights.indptr, weights.indices, weights.data / np.repeat(mass, np.diff(weights.indptr)))
+        # Where in the table each dof was last found, which is where the next search starts.
+        self._intervals = np.full(len(mass), np.searchsorted(self.table.knots, 0), np.int32)
+
+    def to_state(self, u: Array, dofs: Array) -> Array:
+        """y at these dofs. At a sharp melting point a vertex counts as solid."""
+        places = np.clip(np.searchsorted(self.table.knots, u) - 1, 0, len(self.table.knots) - 2)
+        return _heat(self._shares, self.table, dofs, places, u - self.table.knots[places])
+
+    def fill_values(self, state: Array, u: Array, rows: int) -> None:
+        """u of the first `rows` dofs."""
+        _invert(self._shares, self.table, state, u[:rows], self._intervals)
+
+    def slopes(self, u: Array, rows: int) -> Array:
+        """du/dy of the first `rows` dofs, whose values `fill_values` has just found. It is 0 while a vertex melts."""
+        places = self._intervals[:rows]
+        capacity = _capacity(self._shares, self.table, np.arange(rows), places, u[:rows] - self.table.knots[places])
+        return np.where(np.diff(self.table.knots)[places] > 0, 1 / capacity, 0)
+
+    def capacities(self, u: Array, dofs: Array) -> Array:
+        """dy/du at these dofs, away from a sharp melting point."""
+        places = np.clip(np.searchsorted(self.table.knots, u) - 1, 0, len(self.table.knots) - 2)
+        return _capacity(self._shares, self.table, dofs, places, u - self.table.knots[places])
+
+    def least_capacities(self, rows: int) -> Array:
+        """The least dy/du without latent heat, near where `fill_values` has just found the first `rows` dofs."""
+        return _least_capacity(self._shares, self.table, self._intervals[:rows])
+
+    def by_curve(self, u: Array, state: Array, dofs: Array) -> list[Array]:
+        """Summed over these dofs for each curve: the heat, the melted volume, and the volume that can melt."""
+        table = self.table
+        places = np.clip(np.searchsorted(table.knots, u, "left") - 1, 0, len(table.knots) - 2)
+        # What the state holds beyond the solid at u has gone into melting.
+        next_heat = _heat(self._shares, table, dofs, np.minimum(places + 2, len(table.knots) - 2), 0 * u)
+        solid = self.to_state(u, dofs)
+        is_melting = (table.knots[np.minimum(places + 2, len(table.knots) - 1)] == u) & (next_heat > solid)
+        share = np.where(is_melting, (state - solid) / np.where(is_melting, next_heat - solid, 1), 0)
+        entries = self._weights[dofs].tocoo()
+        j = places[entries.row]
+        k = entries.col
+        d = (u - table.knots[places])[entries.row]
+        after = np.minimum(j + 2, len(table.knots) - 1)
+        heat = table.heat[j, k] + d * (table.capacity[j, k] + d * table.slope[j, k] / 2)
+        heat += share[entries.row] * (table.heat[after, k] - table.heat[j + 1, k])
+        melted = (
+            table.melted[j, k] + d / np.maximum(np.diff(table.knots), 1e-300)[j] * np.diff(table.melted, axis=0)[j, k]
+        )
+        melted += share[entries.row] * (table.melted[after, k] - table.melted[j + 1, k])
+        count = len(self.materials)
+        return [np.bincount(k, entries.data * part, count) for part in (heat, melted, table.melted[-1, k])]
+
+    def check(self, u: Array, dofs: Array, kind: type[InputError | RunError]) -> None:
+        """Refuse values at which a capacity is not positive."""
+        capacities = self.capacities(u[dofs], dofs)
+        for dof in dofs[~(capacities > 0)][:1]:
+            curves = self._weights[dof].indices
+            place = np.clip(np.searchsorted(self.table.knots, u[dof]) - 1, 0, len(self.table.knots) - 2)
+            material = self.materials[curves[self.table.sensible[place, curves].argmin()]]
+            raise kind(
+                f"{material.capacity.key} of the material '{material.name}' is not positive at u = {u[dof]:.6g}; "
+                "make it positive over the range that u reaches, as with max(...)"
+            )
+
+
+class EnthalpyAssembler:
+    def __init__(self, cells: Cells, materials: tuple[Material, ...]) -> None:
+        self._curves: list[Curve] = []
+        self._materials: list[Material] = []
+        self._profiles: list[tuple[int, Formula]] = []
+        for index, material in enumerate(materials):
+            for curve, profile in _curves_of(material):
+                self._curves.append(curve)
+                self._materials.append(material)
+                self._profiles.append((index, profile))
+        self._weights = MaterialWeights(len(self._curves), cells.space.dofmap.n_local)
+
+    def add(self, batch: Batch) -> None:
+        volumes = batch.with_unit_capacity()[0].lumped_mass
+        for curve, (material, profile) in enumerate(self._profiles):
+            inside = batch.materials == material
+            if inside.any():
+                values = profile.finite(**{name: column[inside] for name, column in batch.at_rule.items()})
+                weights = batch.weighted(batch.elements.rule.weights)[inside]
+                means = (values * weights).sum(axis=1) / weights.sum(axis=1)
+                self._weights.add(np.full(len(means), curve), batch.dofs[inside], means[:, None] * volumes[inside])
+
+    def finish(self, mass: Array, size: float) -> Enthalpy:
+        self._weights.finish()
+        size = max([size, *(abs(edge) for curve in self._curves if curve.melting for edge in curve.melting[1:])]) or 1
+        return Enthalpy(self._materials, self._curves, self._weights.as_matrix().T.tocsr(), mass, size)
+
+
+def _curves_of(material: Material) -> list[tuple[Curve, Formula]]:
+    """c = sum(g(u) F(x, y)), as pairs of a curve and its F. Latent heat goes with F = 1."""
+    capacity = material.capacity
+    if not capacity.node.variables - {"u"}:
+        return [(Curve(capacity, material.melting), capacity.derived(ONE))]
+    products, rest = separate(substitute(capacity.node, {"u": variable("t")}))
+    if rest is not ZERO:
+        raise InputError(
+            f"{capacity.key} ties u and position together; write it as a formula that is a sum of products "
+            "g(u) * F(x, y), or use several materials"
+        )
+    pairs = [
+        (Curve(capacity.derived(substitute(factor, {"t": variable("u")})), None), capacity.derived(profile))
+        for factor, profile in products.items()
+    ]
+    return pairs + [(Curve(capacity.derived(ZERO), material.melting), capacity.derived(ONE))] * bool(material.melting)
+
+
+@kernel
+def _invert(shares: _Shares, table: CurveTable, state: Array, u: Array, intervals: Array) -> None:
+    """Walk from each dof's last interval to the one that holds its heat, and solve the quadratic there.
+
+    The walk ends where the heat stops rising. The dof is then given a value inside that interval, for `check` to find.
+    """
+    starts, curves, weights = shares
+    knots, heats, capacities, slopes, _, _ = table
+    last = len(knots) - 2
+    for dof in range(len(u)):
+        target = state[dof]
+        j = intervals[dof]
+        while True:
+            low = high = capacity = slope = 0.0
+            for slot in range(np.uint32(starts[dof]), np.uint32(starts[dof + 1])):
+                k = np.uint32(curves[slot])
+                low += weights[slot] * heats[np.uint32(j), k]
+                high += weights[slot] * heats[np.uint32(j + 1), k]
+                capacity += weights[slot] * capacities[np.uint32(j), k]
+                slope += weights[slot] * slopes[np.uint32(j), k]
+            if target <= low and j > 0 and (high >= low or j == intervals[dof]) and j <= intervals[dof]:
+                j -= 1
+            elif target > high and j < last and (high >= low or j == intervals[dof]) and j >= intervals[dof]:
+                j += 1
+            else:
+                break
+        width = knots[np.uint32(j + 1)] - knots[np.uint32(j)]
+        gain = target - low
+        if width == 0:
+            distance = 0 * gain
+        elif slope == 0 and capacity > 0:
+            distance = gain / capacity
+        elif capacity > 0 and capacity**2 + 2 * slope * gain >= 0:
+            distance = 2 * gain / (capacity + np.sqrt(capacity**2 + 2 * slope * gain))
+        elif slope > 0 and capacity**2 + 2 * slope * gain > 0:
+            distance = (np.sqrt(capacity**2 + 2 * slope * gain) - capacity) / slope
+        else:
+            vanishing = -capacity / slope if slope != 0 else width / 2
+            distance = (
+                min(max(vanishing - 1e-9 * np.sign(slope) * (width + abs(vanishing)), 1e-9 * width), width) + 0 * gain
+            )
+        u[dof] = knots[np.uint32(j)] + distance
+        if low <= target <= high:
+            intervals[dof] = j
+
+
+@kernel
+def _heat(shares: _Shares, table: CurveTable, dofs: Array, places: Array, distances: Array) -> Array:
+    heat = np.zeros(len(dofs))
+    for i, dof in enumerate(dofs):
+        j = places[i]
+        d = distances[i]
+        for slot in range(shares.starts[dof], shares.starts[dof + 1]):
+            k = shares.curves[slot]
+            heat[i] += shares.weights[slot] * (
+                table.heat[j, k] + d * (table.capacity[j, k] + d * table.slope[j, k] / 2)
+            )
+    return heat
+
+
+@kernel
+def _capacity(shares: _Shares, table: CurveTable, dofs: Array, places: Array, distances: Array) -> Array:
+    capacity = np.zeros(len(dofs))
+    for i, dof in enumerate(dofs):
+        for slot in range(shares.starts[dof], shares.starts[dof + 1]):
+            k = shares.curves[slot]
+            capacity[i] += shares.weights[slot] * (
+                table.capacity[places[i], k] + distances[i] * table.slope[places[i], k]
+            )
+    return capacity
+
+
+@kernel
+def _least_capacity(shares: _Shares, table: CurveTable, places: Array) -> Array:
+    least = np.zeros(len(places))
+    for dof in range(len(places)):
+        for slot in range(shares.starts[dof], shares.starts[dof + 1]):
+            least[dof] += shares.weights[slot] * table.sensible[places[dof], shares.curves[slot]]
+    return least

@@ -1,0 +1,132 @@
+"""One field in discrete form: its mass, its initial state and its terms."""
+
+from collections.abc import Hashable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pvem.base.arrays import Array
+from pvem.base.errors import InputError, Warn
+from pvem.case.expression import ONE, ZERO, apply, substitute
+from pvem.case.formula import Formula
+from pvem.case.load import Case
+from pvem.case.physics import Material, Physics
+from pvem.operator.enthalpy import Enthalpy, EnthalpyAssembler
+from pvem.operator.mass import Mass, MassAssembler
+from pvem.parallel.collective import global_max, together
+from pvem.solver.initial_from import with_saved_state
+from pvem.solver.parts import Assembler, Parts, assemble
+from pvem.space.cells import Cells
+from pvem.space.interpolation import Interpolator
+from pvem.space.quadrature import cell_quadratures
+from pvem.space.sampling import Sampler
+from pvem.space.space import Space
+from pvem.terms.base import Term
+from pvem.terms.boundary_flux import boundary_terms
+from pvem.terms.contact import ContactFlux, contact_term
+from pvem.terms.diffusion import Diffusion, DiffusionAssembler
+from pvem.terms.narrow_source import missed_share
+from pvem.terms.point_source import point_source_terms
+from pvem.terms.source import MovingSource, SeparableSourceAssembler, moving_part
+from pvem.terms.variable_diffusion import VariableDiffusionAssembler
+
+
+class FieldModel:
+    """Collective to build, and so is every method."""
+
+    def __init__(
+        self, case: Case, physics: Physics, space: Space, parts: Parts, space_key: Hashable, warn: Warn
+    ) -> None:
+        self.physics = physics
+        self.space = space
+        self.cells = Cells(space, _with_constant_capacities(physics), case.settings.method)
+        self._case = case
+        self._parts = parts
+        self._warn = warn
+        self._key = (space_key, physics.materials, self.cells.materials, self.cells.method)
+        points = np.array(case.settings.output.probes, float).reshape(-1, 2)
+        sampler = partial(Sampler, self.cells, points, lambda index: f"{case.origin}: output.probes[{index}]")
+        self.probes = parts.get((self._key, "probes", case.settings.output.probes), sampler)
+        self.contacts = [ContactFlux(space, contact, entry) for entry, contact in enumerate(physics.contacts)]
+        self._integrate_over_cells()
+
+    def terms(self, busy_times: list[float]) -> list[Term]:
+        """All but the reaction, which depends on the mass. A moving source is checked at the `busy_times`."""
+        physics = self.physics
+        size = self.space.dofmap.n_local
+        terms: list[Term] = [self.diffusion, *self._variable_diffusion, *self._separable_sources]
+        if moving := moving_part(physics.source):
+            terms.append(self._moving_source(moving, busy_times))
+        for entry, boundary in enumerate(physics.boundaries):
+            terms += boundary_terms(self.space, boundary, entry, self._case.settings.time.is_steady)
+        terms += [contact_term(flux, each.conductance, size) for flux, each in zip(self.contacts, physics.contacts)]
+        return terms + point_source_terms(self.cells, physics.point_sources)
+
+    def _integrate_over_cells(self) -> None:
+        physics = self.physics
+        parts = self._parts
+        assemblers: list[Assembler] = []
+        with together(self.space.comm):
+            function = physics.initial
+            if self._case.initial_folder:
+                function = with_saved_state(
+                    function, self._case.initial_folder, f"{self._case.origin}: equation.initial_from"
+                )
+            materials_key = (self._key, "materials")
+            source_key = (self._key, "source", physics.source)
+            initial_key = (self._key, "initial", function)
+            if parts.is_new(materials_key):
+                diffusion = DiffusionAssembler(self.cells)
+                variable = VariableDiffusionAssembler(self.cells)
+                mass = MassAssembler(self.cells)
+                assemblers += [diffusion, variable, mass]
+            if parts.is_new(source_key):
+                assemblers.append(source := SeparableSourceAssembler(physics.source, self.cells))
+            if parts.is_new(initial_key):
+                initial = Interpolator(self.space, function)
+                assemblers += [initial] if initial.needs_cells else []
+            has_enthalpy = any(material.has_enthalpy for material in physics.materials)
+            if has_enthalpy:
+                assemblers.append(enthalpy := EnthalpyAssembler(self.cells, physics.materials))
+        assemble(self.cells, assemblers)
+
+        self.initial: Array = parts.get(initial_key, lambda: initial.finish())
+        self._separable_sources = parts.get(source_key, lambda: source.finish(self._warn))
+        size = global_max(self.space.comm, np.abs(self.initial).max(initial=0.0))
+
+        def finish_materials() -> tuple[Diffusion, list[Term], Mass]:
+            term = diffusion.finish()
+            return term, variable.finish(size), mass.finish(term.matrix)
+
+        self.diffusion, self._variable_diffusion, self.mass = parts.get(materials_key, finish_materials)
+        self.enthalpy: Enthalpy | None = enthalpy.finish(self.mass.lumped, size) if has_enthalpy else None
+
+    def _moving_source(self, source: Formula, busy_times: list[float]) -> Term:
+        with together(self.space.comm):
+            quadratures = self._parts.get((self._key, "quadratures"), lambda: cell_quadratures(self.cells))
+            term = MovingSource(source, quadratures, self.space.dofmap.n_local)
+            term.check(np.zeros(1), self.initial)
+        for time in busy_times or [0.0]:
+            with suppress(InputError):  # data that are not finite later get their own warning
+                if (share := missed_share(self.cells, source, quadratures, time)) > 0.02:
+                    self._warn(
+                        f"{source.key} is too narrow for the mesh: at t = {time:.3g} its power is off by {share:.0%}; "
+                        "refine the mesh"
+                    )
+                    break
+        return term
+
+
+def _with_constant_capacities(physics: Physics) -> tuple[Material, ...]:
+    """The mass only scales an enthalpy, so any positive capacity serves. That at the start keeps it near u in size."""
+    start = physics.initial.node if physics.initial.node.op == "number" else ZERO
+    materials = []
+    for material in physics.materials:
+        capacity = material.capacity.node
+        if material.capacity.fields:
+            capacity = substitute(capacity, {"u": start})
+            capacity = apply("where", apply("<", 0, capacity) * apply("<", capacity, 1e300), capacity, ONE)
+        materials.append(replace(material, capacity=material.capacity.derived(capacity)))
+    return tuple(materials)

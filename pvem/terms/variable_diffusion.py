@@ -1,0 +1,275 @@
+"""Diffusion with a conductivity that depends on u or t.
+
+K is taken at the points of each cell's rule, for u = P0 u_h. At order 1 that rule is the centroid. Values a little
+below 0 count as 0, since the solution may undershoot the foot of a front where K vanishes.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pvem.base.arrays import Array
+from pvem.case.formula import Formula
+from pvem.case.physics import Material
+from pvem.element.base import transposed
+from pvem.kernels.compiled import kernel
+from pvem.space.cells import Batch, Cells
+from pvem.space.sparse import Blocks, add_entries
+from pvem.terms.base import Term
+from pvem.terms.slopes import slope_in_u
+
+_CELLS = 2**13  # of a group at order 1: enough to hide the interpreter
+_UNDERSHOOT = 0.02  # of the largest K: how far below 0 it may fall
+
+
+@dataclass(frozen=True)
+class _Group:
+    """Cells of one size and one material. With N dofs and Q points in each:"""
+
+    dofs: Array  # (cells, N)
+    values: Array  # (cells, Q, N): P0 of the basis at the points
+    eigenvalues: Array  # (cells, N): the cell's largest eigenvalue for K = 1, times its lumped mass
+    variables: dict[str, Array]  # (cells, Q)
+    # For a scalar K at order 1, the stiffness for K = 1 above its diagonal: (cells, N (N - 1) / 2).
+    couplings: Array
+    # For any other K.
+    gradients: Array  # (cells, Q, 2, N): Pi grad of the basis
+    weights: Array  # (cells, Q)
+    stabilizer: Array  # (cells, N, N): tau R^T R
+    shape: Array  # (cells, 1, 2, 2): the scale of the stabilisation is mean(shape : K)
+
+
+class VariableDiffusion(Term):
+    """In the cells of one material."""
+
+    is_conservative = True
+    is_diffusive = True
+    watches_state = True
+
+    def __init__(self, material: Material, groups: list[_Group], is_packed: bool, typical_size: float) -> None:
+        tensor = material.conductivity
+        self.formulas = [tensor.xx] if tensor.is_scalar else list(tensor)
+        self.is_symmetric = not any(entry.fields for entry in tensor)
+        self._material = material
+        self._groups = groups
+        self._is_packed = is_packed
+        self._slopes = [slope_in_u(entry, typical_size) for entry in self.formulas]
+
+    def add_rhs(self, rhs: Array, time: float, state: Array) -> None:
+        for group in self._groups:
+            entries = _evaluate(self.formulas, group, time, state)
+            if self._is_packed:
+                _add_packed(group.dofs, group.couplings, entries[0][:, 0], state, rhs)
+            else:
+                add_entries(rhs, group.dofs, -_cell_fluxes(group, _clipped(entries), state).sum(axis=1))
+
+    def jacobian(self, time: float, state: Array) -> Iterator[Blocks]:
+        """-A(K) - sum over the points of A(dK/du) u (P0 psi)^T."""
+        for group in self._groups:
+            entries = _evaluate(self.formulas, group, time, state)
+            is_active = _least_eigenvalue(entries) >= 0
+            slopes = [
+                np.nan_to_num(slope, posinf=0, neginf=0) * is_active
+                for slope in _evaluate(self._slopes, group, time, state)
+            ]
+            if self._is_packed:
+                unit = _unpacked(group)
+                fluxes = slopes[0][..., None] * (unit @ state[group.dofs][..., None])[:, None, :, 0]
+                stiffness = np.maximum(entries[0], 0)[..., None] * unit
+            else:
+                fluxes = _cell_fluxes(group, _as_tensor(slopes), state)
+                stiffness = _stiffness(group, _clipped(entries))
+            yield Blocks(group.dofs, group.dofs, -stiffness - transposed(fluxes) @ group.values)
+
+    def touched_dofs(self, state: Array) -> Iterator[Array]:
+        return (group.dofs for group in self._groups)
+
+    def add_spectral_bound(self, bound: Array, scaling: Array, time: float, state: Array) -> None:
+        """A cell's stiffness is at most its largest K times that for K = 1. The change of K with u is left out."""
+        sums = np.zeros_like(bound)
+        for group in self._groups:
+            largest = _largest_eigenvalue(_evaluate(self.formulas, group, time, state)).max(axis=1, keepdims=True)
+            add_entries(sums, group.dofs, np.maximum(largest, 0) * group.eigenvalues)
+        bound += scaling**2 * sums
+
+    def check(self, times: Array, state: Array) -> None:
+        for group in self._groups:
+            variables = {**group.variables, "t": times[0], "u": _at_points(group.dofs, group.values, state)}
+            entries = [formula.finite(**variables) for formula in self.formulas]
+            if len(entries) == 4:
+                is_symmetric = abs(entries[1] - entries[2]) <= 1e-10 * abs(entries[0] + entries[3])
+                self.formulas[1].require(is_symmetric, "is not symmetric", "make xy equal to yx", variables)
+
+    def state_margins(self, time: float, state: Array) -> tuple[float, float, str]:
+        least = largest = 0.0
+        where = np.nan
+        for group in self._groups:
+            entries = _evaluate(self.formulas, group, time, state)
+            eigenvalues = _least_eigenvalue(entries)
+            largest = max(largest, _largest_eigenvalue(entries).max())
+            if eigenvalues.min() < least:
+                least = eigenvalues.min()
+                where = _at_points(group.dofs, group.values, state).flat[eigenvalues.argmin()]
+        message = (
+            f"{self.formulas[0].key} of the material '{self._material.name}' is negative at u = {where:.6g} and "
+            f"t = {time:.6g}; make it positive over the range that u reaches, as with max(...)"
+        )
+        return -least, _UNDERSHOOT * largest, message
+
+
+class VariableDiffusionAssembler:
+    def __init__(self, cells: Cells) -> None:
+        self._cells = cells
+        indices = [index for index, material in enumerate(cells.materials) if not material.conductivity.is_constant]
+        self._groups: dict[int, dict[int, list[list[_Group]]]] = {index: {} for index in indices}
+
+    def add(self, batch: Batch) -> None:
+        for index, by_size in self._groups.items():
+            inside = batch.materials == index
+            if inside.any():
+                runs = by_size.setdefault(batch.polygons.size, [[]])
+                if sum(len(group.dofs) for group in runs[-1]) * self._cells.space.order**4 > _CELLS:
+                    runs.append([])
+                runs[-1].append(_group(self._cells, batch, inside, self._is_packed(index)))
+
+    def finish(self, typical_size: float) -> list[Term]:
+        terms: list[Term] = []
+        for index, by_size in self._groups.items():
+            groups = [_joined(run) for runs in by_size.values() for run in runs]
+            groups.sort(key=lambda group: group.dofs[0, 0])
+            terms.append(VariableDiffusion(self._cells.materials[index], groups, self._is_packed(index), typical_size))
+        return terms
+
+    def _is_packed(self, index: int) -> bool:
+        return self._cells.space.order == 1 and self._cells.materials[index].conductivity.is_scalar
+
+
+def _group(cells: Cells, batch: Batch, inside: Array, is_packed: bool) -> _Group:
+    elements = batch.elements
+    one = batch.weighted(np.ones((batch.polygons.count, 1)))
+    unit = elements.stiffness(one, 0 * one, one, cells.method.stabilization)
+    scaled = unit / np.sqrt(elements.lumped_mass[:, None] * elements.lumped_mass[..., None])
+    eigenvalues = np.linalg.eigvalsh(scaled[inside])[:, -1:] * elements.lumped_mass[inside]
+    if elements.order == 1:
+        x = y = np.zeros((batch.polygons.count, 1))
+        weights = (elements.mean(one) * batch.polygons.area)[:, None]
+    else:
+        x, y, _ = elements.rule
+        weights = batch.weighted(elements.rule.weights)
+    formulas = cells.materials[batch.materials[inside][0]].conductivity
+    variables = {name: column[inside] for name, column in batch.at(x, y).items() if any(f.uses(name) for f in formulas)}
+    common = batch.dofs[inside], np.ascontiguousarray(elements.table(x, y)[inside]), eigenvalues, variables
+    nothing = np.empty((inside.sum(), 0))
+    if is_packed:
+        rows, columns = np.triu_indices(batch.polygons.size, 1)
+        return _Group(*common, np.ascontiguousarray(unit[inside][:, rows, columns]), nothing, nothing, nothing, nothing)
+    projector = elements.gradient_projector
+    gradients = np.einsum("cqa,cdan->cqdn", elements.basis(x, y)[..., : projector.shape[2]], projector)
+    stabilizer = cells.method.stabilization * elements.stabilizer()
+    shape = elements.stabilization_shape() / batch.polygons.area[:, None, None]
+    return _Group(*common, nothing, gradients[inside], weights[inside], stabilizer[inside], shape[inside, None])
+
+
+def _joined(groups: list[_Group]) -> _Group:
+    arrays = {
+        name: np.concatenate([getattr(group, name) for group in groups])
+        for name in vars(groups[0])
+        if name != "variables"
+    }
+    variables = {name: np.concatenate([group.variables[name] for group in groups]) for name in groups[0].variables}
+    return _Group(**arrays, variables=variables)
+
+
+def _evaluate(formulas: Sequence[Formula], group: _Group, time: float, state: Array) -> list[Array]:
+    """Each of shape (cells, Q)."""
+    u = _at_points(group.dofs, group.values, state)
+    values = [formula(u=u, t=time, **group.variables) for formula in formulas]
+    return [each if each.shape == u.shape else np.full(u.shape, each) for each in values]
+
+
+def _least_eigenvalue(entries: list[Array]) -> Array:
+    return -_largest_eigenvalue([-entry for entry in entries])
+
+
+def _largest_eigenvalue(entries: list[Array]) -> Array:
+    if len(entries) == 1:
+        return entries[0]
+    xx, xy, _, yy = entries
+    return (xx + yy) / 2 + np.hypot((xx - yy) / 2, xy)
+
+
+def _as_tensor(entries: list[Array]) -> Array:
+    """Shape (cells, Q, 2, 2)."""
+    if len(entries) == 1:
+        return entries[0][..., None, None] * np.eye(2)
+    return np.stack(entries, axis=-1).reshape(*entries[0].shape, 2, 2)
+
+
+def _clipped(entries: list[Array]) -> Array:
+    """The tensor, shifted to be positive semi-definite."""
+    return _as_tensor(entries) - np.minimum(_least_eigenvalue(entries), 0)[..., None, None] * np.eye(2)
+
+
+def _cell_fluxes(group: _Group, tensor: Array, state: Array) -> Array:
+    """Each point's part of A(K) u, shape (cells, Q, N)."""
+    dofs = state[group.dofs]
+    weighted = tensor * group.weights[..., None, None]
+    flux = weighted @ (group.gradients @ dofs[:, None, :, None])
+    scale = (weighted * group.shape).sum(axis=(2, 3))
+    return (transposed(flux) @ group.gradients)[:, :, 0] + scale[..., None] * transposed(
+        group.stabilizer @ dofs[..., None]
+    )
+
+
+def _stiffness(group: _Group, tensor: Array) -> Array:
+    """A(K), shape (cells, N, N)."""
+    count, _, _, size = group.gradients.shape
+    weighted = tensor * group.weights[..., None, None]
+    consistent = transposed(group.gradients.reshape(count, -1, size)) @ (weighted @ group.gradients).reshape(
+        count, -1, size
+    )
+    return consistent + (weighted * group.shape).sum(axis=(1, 2, 3))[:, None, None] * group.stabilizer
+
+
+def _unpacked(group: _Group) -> Array:
+    count, size = group.dofs.shape
+    matrices = np.zeros((count, size, size))
+    matrices[:, *np.triu_indices(size, 1)] = group.couplings
+    matrices += transposed(matrices)
+    return matrices - matrices.sum(axis=2)[:, None] * np.eye(size)
+
+
+@kernel
+def _at_points(dofs: Array, values: Array, state: Array) -> Array:
+    count, points, size = values.shape
+    result = np.empty((count, points))
+    for c in range(count):
+        for q in range(points):
+            value = 0.0
+            for i in range(size):
+                value += values[c, q, i] * state[np.uint32(dofs[c, i])]
+            result[c, q] = value
+    return result
+
+
+@kernel
+def _add_packed(dofs: Array, couplings: Array, conductivity: Array, state: Array, rhs: Array) -> None:
+    """Each pair of vertices trades heat in proportion to their difference, which conserves it exactly."""
+    count, size = dofs.shape
+    u = np.empty(size)
+    gains = np.empty(size)
+    for c in range(count):
+        for i in range(size):
+            u[i] = state[np.uint32(dofs[c, i])]
+            gains[i] = 0.0
+        k = 0.0 if conductivity[c] < 0 else conductivity[c]
+        pair = np.uint32(0)
+        for i in range(size):
+            gain = gains[i]
+            for j in range(np.uint32(i + 1), np.uint32(size)):
+                flow = couplings[c, pair] * (u[i] - u[j])
+                gain += flow
+                gains[j] -= flow
+                pair += np.uint32(1)
+            rhs[np.uint32(dofs[c, i])] += k * gain
