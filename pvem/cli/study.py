@@ -15,12 +15,13 @@ _STUDIES = {
     "efficiency": "the cost of each order and scheme, and error against wall time",
     "stability": "the largest stable step, measured and predicted",
     "paper": "those three as in Enabe and Provasi, beside the published figures",
+    "validation": "heat transfer problems with known answers, on finer and finer meshes",
 }
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     studies = parser.add_subparsers(dest="study", required=True)
-    convergence, efficiency, stability, paper = (
+    convergence, efficiency, stability, paper, validation = (
         studies.add_parser(name, help=text, description=text, allow_abbrev=False) for name, text in _STUDIES.items()
     )
     text = "time a case on more and more ranks"
@@ -39,9 +40,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     stability.add_argument(
         "--no-solutions", dest="solutions", action="store_false", help="skip the runs to the end time and their picture"
     )
-    for study in (convergence, efficiency, stability, paper):
+    validation.add_argument("problem", nargs="*", help="names from the table (default: all)")
+    validation.set_defaults(figures="png")  # it draws none
+    for study in (convergence, efficiency, stability, paper, validation):
         study.add_argument("--output", type=Path, default=Path("out"), metavar="DIR", help="default: out")
         study.add_argument("--overwrite", action="store_true", help="replace this study's files in DIR")
+    for study in (convergence, efficiency, stability, paper):
         study.add_argument("--figures", choices=("png", "pdf"), default="png", help="their format (default: png)")
 
 
@@ -63,6 +67,7 @@ def execute(args: argparse.Namespace) -> int:
     from pvem.studies.efficiency import Efficiency
     from pvem.studies.paper import Paper
     from pvem.studies.stability import Stability
+    from pvem.studies.validation.study import Validation
 
     bench = Bench(comm, args.output.expanduser(), args.overwrite, args.figures)
     match args.study:
@@ -74,6 +79,8 @@ def execute(args: argparse.Namespace) -> int:
             Stability(bench, _plan(args), args.contrast, args.solutions).run()
         case "paper":
             Paper(bench).run()
+        case "validation":
+            Validation(bench, args.problem).run()
     bench.note(f"results are in {args.output}")
     return 0
 

@@ -1,0 +1,1 @@
+"""Problems with known answers, and the study that solves them."""
