@@ -98,6 +98,7 @@ REFUSED = {
     "written/gmsh_cubic.inp": "line 34: a T3D2 element must have a number and 2 nodes",
     "written/gmsh_cubic.unv": "type 21 with 4 nodes are not supported",
     "written/medcoupling_cartesian.med": "structured MED meshes are not supported",
+    "written/medcoupling_joint.med": "one rank's piece",
     "written/medcoupling_two_meshes.med": "2 meshes \\('other', 'plate'\\)",
     "written/mfem_discontinuous.mesh": "'L2_T1_2D_P1' are not supported",
     "written/netgen_neutral.mesh": "Netgen neutral.*save the mesh as .vol",

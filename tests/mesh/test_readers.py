@@ -326,7 +326,7 @@ HUGE = "999999999999"
         ("plate.mdpa", "6 2 1 0", "7 2 1 0", "element 2 uses node 6"),
         ("plate.mdpa", "Element2D4N", "Tetrahedra3D4", "3D mesh"),
         ("plate.post", "$COOR", "$COOR CYL", "one with options, are not supported"),
-        ("plate.wkt", ")))\n", ")))\nTIN (((2 0 0, 3 0 0, 2 1 0, 2 0 0)))", "only a single TIN"),
+        ("plate.wkt", ")))\n", ")))\nTIN (((2 0 0, 3 0 0, 2 1 0, 2 0 0)))", "only a single geometry"),
     ],
 )
 def test_refusals_name_the_file_and_the_fault(tmp_path, name, old, new, message):

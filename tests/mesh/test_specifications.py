@@ -28,13 +28,6 @@ def test_med_edges_that_are_not_elements(tmp_path):
     assert tagged_sides(mesh, "hot") == tagged_sides(original, "hot") != set()
 
 
-def test_a_med_mesh_with_joints_is_refused(tmp_path):
-    with editable(tmp_path, "written/medcoupling_3.3.med") as file:
-        file.create_group("JNT/plate/to_rank_1")
-    with pytest.raises(InputError, match="one rank's piece"):
-        read_mesh(tmp_path / "medcoupling_3.3.med")
-
-
 def test_cgns_normalised_coordinates_subregions_by_name_and_rind(tmp_path):
     with editable(tmp_path, "written/cgnslib_mixed.cgns") as file:
         x = file["Base/plate/GridCoordinates/CoordinateX"]
@@ -102,9 +95,12 @@ def test_the_free_faces_of_an_abaqus_set_are_those_of_its_own_elements(tmp_path,
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("plate.inp", "Square, S2", "Square, INTERIOR", "INTERIOR is not supported"),
+        ("plate.inp", "Square, S2", "Square, INTERIOR", "'INTERIOR' is not supported"),
+        ("plate.inp", "Square, S2", "Square, F2", "'F2' is not supported"),
         ("plate.inp", "6, 20, 9, 8", "4, 20, 9, 8", "element 4 is defined twice"),
         ("plate.inp", "6, 20, 9, 8", "5, 20, 9, 8", "element 5 is defined twice"),
+        ("plate.xdmf", "<DataItem", '<DataItem ItemType="HyperSlab"', "'HyperSlab' is not supported"),
+        ("mfem.mesh", "mesh v1.3", "NURBS mesh v1.0", "'MFEM NURBS mesh v1.0' is not supported"),
         ("plate.dat", "E=1,", "E=1, NV=3,", "zones with NV"),
         ("plate.mdpa", "End Nodes", "End Nodes\nBegin CommunicatorData\nEnd CommunicatorData", "one rank's piece"),
     ],
@@ -142,3 +138,33 @@ def test_what_is_left_out_is_named(tmp_path, name, content, note):
     notes = []
     read_sample(tmp_path, name, content, notify=notes.append)
     assert note in notes[0]
+
+
+COARSE = "vertex_parents\n0\ncoarse_elements\n0\nvertices"
+XDMF_SET = '<Set Name="core" SetType="Cell"><DataItem Dimensions="1" NumberType="Int">1</DataItem></Set></Grid>'
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "left_half"),
+    [
+        ("mfem.mesh", {"v1.3": "v1.1", "vertices": COARSE, "mfem_mesh_end": ""}, "1"),
+        ("mfem.mesh", {"v1.3": "v1.2"}, "1"),
+        ("plate.obj", {"g steel": "usemtl st\xe4hl", "g copper\nf 2 6": "usemtl rest\nf 2 6"}, "st\xe4hl"),
+        ("plate.obj", {"g steel": "o core", "g copper\nf 2 6": "o rest\nf 2 6"}, "core"),
+        ("plate.unv", {"5 94 1 1": "5 94 3 1"}, "property=3"),
+        ("plate.unv", {"5 94 1 1": "5 94 1 3"}, "material=3"),
+        ("plate.xdmf", {"</Grid>": XDMF_SET}, "core"),
+    ],
+)
+def test_rarer_sources_of_tags_in_windows_1252(tmp_path, name, changes, left_half):
+    text = SAMPLES[name]
+    for old, new in changes.items():
+        assert old in text
+        text = text.replace(old, new, 1)
+    check_halves(read_sample(tmp_path, name, text.encode("cp1252")), left_half)
+
+
+@pytest.mark.parametrize(("name", "suffix"), [("meshes/written/exodus_linear.exo", ".gen"), ("mesh-v1.h5", ".hdf5")])
+def test_other_extensions_of_binary_files(tmp_path, name, suffix):
+    original = DATA.parent / name
+    assert shape(read_sample(tmp_path, "a" + suffix, original.read_bytes())) == shape(read_mesh(original))

@@ -101,12 +101,13 @@ def test_strips_become_triangles(tmp_path):
     assert cells == [{3, 0, 4}, {0, 4, 1}, {4, 1, 5}, {1, 5, 2}]
 
 
-def test_pieces_are_joined(tmp_path):
+@pytest.mark.parametrize(("kind", "suffix"), [("UnstructuredGrid", "vtu"), ("PolyData", "vtp")])
+def test_pieces_are_joined(tmp_path, kind, suffix):
     for index, cells in enumerate([CELLS[:1], CELLS[1:]]):
-        data = dataset("UnstructuredGrid", cells=[(7, cell) for cell in cells])
-        write(vtkIOXML.vtkXMLUnstructuredGridWriter(), data, tmp_path / f"{index}.vtu")
-    pieces = '<PUnstructuredGrid><Piece Source="0.vtu"/><Piece Source="1.vtu"/></PUnstructuredGrid>'
-    mesh = read_sample(tmp_path, "a.pvtu", f'<VTKFile type="PUnstructuredGrid">{pieces}</VTKFile>')
+        data = dataset(kind, cells=[(7, cell) for cell in cells])
+        write(getattr(vtkIOXML, f"vtkXML{kind}Writer")(), data, tmp_path / f"{index}.{suffix}")
+    pieces = f'<P{kind}><Piece Source="0.{suffix}"/><Piece Source="1.{suffix}"/></P{kind}>'
+    mesh = read_sample(tmp_path, f"a.p{suffix}", f'<VTKFile type="P{kind}">{pieces}</VTKFile>')
     assert shape(mesh) == shape(read_sample(tmp_path, "a.off", TEXTS["plate.off"]))
 
 

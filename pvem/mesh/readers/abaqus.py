@@ -168,10 +168,10 @@ class _Deck:
             raise card.fault(f"*SURFACE with {parameters.pop().upper()} is not supported; list the faces")
         kind = card.options.get("type", "element").lower()
         for row in card.rows() if kind in ("element", "node") else ():
-            label = row[-1].upper() if len(row) > 1 else "EDGE"
-            if label == "INTERIOR":
-                raise card.fault("*SURFACE with INTERIOR is not supported; list the faces")
+            label = row[-1].upper() if len(row) > 1 and kind == "element" else "EDGE"
             face = re.fullmatch(r"[SE]([1-4])", label)
+            if not face and label not in ("EDGE", "SPOS", "SNEG", "END1", "END2"):
+                raise card.fault(f"*SURFACE with {quote(label)} is not supported; list the faces as S1 to S4")
             role = "nset" if kind == "node" else f"s{face[1]}" if face else "free" if label == "EDGE" else "elset"
             for body, members in self.lookup(card, "nset" if kind == "node" else "elset", row[0], self.body):
                 self.add(body, role, card.options.get("name"), members)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pvem.base.arrays import Array, offsets_of, ranges
+from pvem.base.arrays import Array, group_of, offsets_of, ranges
 from pvem.base.errors import InputError
 from pvem.mesh.draft import Draft, Groups, join_groups, members_by_value
 
@@ -213,7 +213,7 @@ def index_nodes(elements: Elements, node_numbers: Array, points: Array) -> Eleme
         raise InputError(f"node {node_numbers[node]} is defined twice, in different places")
     nodes = positions(node_numbers, elements.nodes)
     for slot in np.flatnonzero(nodes < 0)[:1]:
-        element = np.searchsorted(elements.starts, slot, side="right") - 1
+        element = group_of(elements.starts, slot)
         number = element if elements.numbers is None else elements.numbers[element]
         raise InputError(f"element {number} uses node {elements.nodes[slot]}, which the file does not define")
     return replace(elements, nodes=nodes)

@@ -34,7 +34,7 @@ FORMATS = (
     Format("MFEM", ".mesh", rb"\A\s*MFEM\s", "mfem"),
     Format("AVS UCD", ".avs .inp .ucd", _first_line(5), "other:read_avs"),
     Format("Abaqus", ".inp", rb"^[ \t]*\*(heading|node|part|include)\b", "abaqus"),
-    Format("Tecplot", ".dat .tec", rb"^[ \t]*VARIABLES\s*=", "other:read_tecplot"),
+    Format("Tecplot", ".dat .tec", rb"^[ \t]*(TITLE\s*=.*)?VARIABLES\s*=", "tecplot"),
     Format("PERMAS", ".post .dato .dat", rb"^[ \t]*\$(ENTER COMPONENT|COOR[ \t]*$)", "other:read_permas"),
     Format(
         "Nastran", ".bdf .nas .fem .dat .blk", rb"^[ \t]*(BEGIN[ \t]+BULK|CEND|GRID[*, \t]|INCLUDE[ \t]+')", "nastran"
@@ -61,7 +61,7 @@ FORMATS = (
     Format("FVCA", ".typ2", rb"\A\s*vertices\s+\d+\s", "fvca"),
     Format("binary Medit", ".meshb", b"", "other:read_medit"),
     Format("Kratos", ".mdpa", rb"^[ \t]*Begin\s+Nodes\b", "kratos"),
-    Format("WKT", ".wkt", rb"\A\s*TIN\s*\(", "wkt"),
+    Format("WKT", ".wkt", rb"\A\s*(TIN|POLYHEDRALSURFACE|MULTIPOLYGON|GEOMETRYCOLLECTION)[\sZM]*\(", "wkt"),
     Format("AFLR UGRID", ".ugrid", b"", "other:read_by_extension"),
     Format("MOAB", ".h5m", b"", "other:read_by_extension"),
     Format("HMF", ".hmf", b"", "other:read_by_extension"),

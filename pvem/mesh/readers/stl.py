@@ -31,11 +31,12 @@ def read(path: Path) -> Draft:
     return welded(*_solids(Scanner(plain_text(data, ()))))
 
 
-def welded(corners: Array, groups: Groups) -> Draft:
-    """The triangles of corners given three by three, with one vertex for each distinct point."""
+def welded(corners: Array, groups: Groups, offsets: Array | None = None) -> Draft:
+    """The cells whose corners lie end to end, by default three by three, with one vertex for each distinct point."""
+    offsets = np.arange(0, len(corners) + 1, 3) if offsets is None else offsets
     _, firsts, vertices = np.unique(corners, axis=0, return_index=True, return_inverse=True)
     connectivity = np.argsort(np.argsort(firsts))[vertices.ravel()]  # vertices in the order of their first use
-    return Draft(corners[np.sort(firsts)], np.arange(0, len(corners) + 1, 3), connectivity, groups)
+    return Draft(corners[np.sort(firsts)], offsets, connectivity, groups)
 
 
 def _solids(scanner: Scanner) -> tuple[Array, Groups]:
