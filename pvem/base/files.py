@@ -40,6 +40,16 @@ def replacing(path: Path, remedy: str = _FREE_SPACE) -> Iterator[Path]:
             partial(path).unlink(missing_ok=True)
 
 
+def check_vacant(path: Path, overwrite: bool) -> None:
+    """Refuse a command's output file if it cannot be written, or would replace something unasked."""
+    folder = os.path.dirname(os.path.realpath(path))
+    if not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
+        raise InputError(f"cannot write '{path}'; choose a folder that exists and is writable")
+    if os.path.exists(path) and not (overwrite and path.is_file()):
+        remedy = "pass --overwrite to replace it" if path.is_file() else "it is not a file, so choose another name"
+        raise InputError(f"'{path}' exists; {remedy}")
+
+
 def write_text(path: Path, text: str, remedy: str = _FREE_SPACE) -> None:
     with replacing(path, remedy) as unfinished:
         unfinished.write_text(text, encoding="utf-8")

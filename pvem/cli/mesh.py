@@ -4,11 +4,11 @@ import argparse
 import json
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from pvem.base.errors import InputError, RunError
+from pvem.base.errors import InputError
+from pvem.base.files import check_vacant, replacing
 from pvem.cli.mesh_source import add_case_arguments, case_mesh, check_fits, named_case, to_stderr
 from pvem.mesh import generators, native
 from pvem.mesh.checks import place
@@ -81,9 +81,11 @@ def execute(args: argparse.Namespace) -> int:
     write = _WRITERS.get(args.output.suffix.lower())
     if write is None:
         raise InputError(f"cannot write '{args.output}'; give the output the extension .h5 or .vtu")
-    with _replacing(args.output, args.overwrite) as partial:
-        mesh = _load(args)
-        write(mesh, partial)
+    check_vacant(args.output, args.overwrite)
+    mesh = _load(args)
+    with replacing(Path(os.path.realpath(args.output))) as unfinished:
+        write(mesh, unfinished)
+        check_vacant(args.output, args.overwrite)  # a large mesh takes long enough for a file to appear
     print(f"wrote {args.output}: {mesh.cell_count:,} cells, {len(mesh.points):,} vertices")
     return 0
 
@@ -104,36 +106,6 @@ def _load(args: argparse.Namespace) -> Mesh:
         if (meant := _GENERATOR_OPTIONS[name]) not in ("", generator):
             raise InputError(f"--{name.removesuffix('s')} has no effect on {generator}; it is for {meant}")
     return generators.generate(args.source, **options)
-
-
-@contextmanager
-def _replacing(path: Path, overwrite: bool) -> Iterator[Path]:
-    """A file to write, which takes the place of `path` only once it is complete."""
-
-    def check_vacancy() -> None:
-        if os.path.exists(target) and not (overwrite and target.is_file()):
-            remedy = (
-                "pass --overwrite to replace it" if target.is_file() else "it is not a file, so choose another name"
-            )
-            raise InputError(f"'{path}' exists; {remedy}")
-
-    target = Path(os.path.realpath(path))
-    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
-    check_vacancy()
-    try:
-        partial.touch()
-    except OSError as error:
-        raise InputError(
-            f"cannot write '{path}': {error.strerror}; choose a folder that exists and is writable"
-        ) from None
-    try:
-        yield partial
-        check_vacancy()
-        partial.replace(target)
-    except OSError as error:
-        raise RunError(f"cannot write '{path}': {error.strerror or error}; check the free space") from None
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _lines(figures: dict[str, Any]) -> Iterator[str]:

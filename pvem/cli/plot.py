@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from pvem.base.errors import InputError
+from pvem.base.files import check_vacant
 from pvem.cli.mesh_source import add_case_arguments, case_mesh, check_fits, named_case, to_stderr
 from pvem.mesh.load import declared_cells, load_share
 from pvem.mesh.polygons import Mesh
@@ -76,11 +77,7 @@ def _check(args: argparse.Namespace) -> None:
     output = args.output
     if output.suffix.lower() not in (".png", ".pdf"):
         raise InputError(f"cannot write '{output}'; give the output the extension .png or .pdf")
-    if not (os.path.isdir(output.parent) and os.access(output.parent, os.W_OK)):
-        raise InputError(f"cannot write '{output}'; choose a folder that exists and is writable")
-    if os.path.lexists(output) and not (args.overwrite and output.is_file()):
-        remedy = "pass --overwrite to replace it" if output.is_file() else "it is not a file, so choose another name"
-        raise InputError(f"'{output}' exists; {remedy}")
+    check_vacant(output, args.overwrite)
     if not 30 <= args.dpi <= 1200:
         raise InputError(f"--dpi is {args.dpi}; give 30 to 1200")
     for flag in ("zoom", "range"):

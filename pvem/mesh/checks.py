@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pvem.base.arrays import Array
+from pvem.base.arrays import Array, group_of
 from pvem.base.errors import InputError
 from pvem.kernels.compiled import kernel
 from pvem.mesh.draft import Draft
@@ -32,7 +32,7 @@ def check_indices(draft: Draft, cell_numbers: Array) -> None:
         raise InputError("the mesh is too large: its cells may list 2**31 vertices in all")
     known = f"but the vertices are numbered {base} to {count - 1 + base}" if count else "but there are no vertices"
     for side in _outside(draft.connectivity, count)[:1]:
-        cell = cell_numbers[np.searchsorted(draft.offsets, side, side="right") - 1]
+        cell = cell_numbers[group_of(draft.offsets, side)]
         raise InputError(f"cell {cell} uses vertex {draft.connectivity[side] + base}, {known}")
     for names, vertices in [*draft.edge_groups.items(), *draft.vertex_groups.items()]:
         for slot in _outside(vertices, count)[:1]:

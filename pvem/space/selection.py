@@ -9,11 +9,11 @@ from pvem.base.arrays import Array
 from pvem.base.errors import InputError, Warn
 from pvem.case.condition import holds
 from pvem.case.physics import Boundary, Material, Selector
-from pvem.mesh.polygons import Mesh, TagSets
+from pvem.mesh.polygons import TagSets
 from pvem.parallel.collective import global_max, global_sum, together
 from pvem.parallel.distribute import Subdomain
 from pvem.space.edges import Edges
-from pvem.space.grouping import equal_sized
+from pvem.space.matching import inner_points, matching_cells, tagged
 
 
 def choose_materials(subdomain: Subdomain, entries: Sequence[Material], warn: Warn) -> Array:
@@ -21,17 +21,14 @@ def choose_materials(subdomain: Subdomain, entries: Sequence[Material], warn: Wa
     comm = subdomain.comm
     mesh = subdomain.mesh
     selectors = [entry.selector for entry in entries]
-    places = _inner_points(mesh, np.arange(mesh.cell_count)) if any(s.where is not None for s in selectors) else None
     with together(comm):
-        matches = [_tagged(s, mesh.cell_tags, mesh.cell_labels, "cell") for s in selectors]
-        for selector, match in zip(selectors, matches):
-            if selector.where is not None and places:
-                match[match] = holds(selector.where, places[0][match], places[1][match])
+        _check_tags(selectors, mesh.cell_tags, "cell")
+        matches = matching_cells(mesh, selectors)
     materials = last_match(comm, selectors, matches, mesh.cell_count, "cell", warn)
     bare = np.flatnonzero((materials < 0) & (subdomain.cell_owners == comm.rank))
     count = global_sum(comm, len(bare))
     with together(comm):
-        for x, y in _inner_points(mesh, bare[:1])[0]:
+        for x, y in inner_points(mesh, bare[:1])[0]:
             raise InputError(
                 f"{selectors[0].key.removesuffix('[0]')}: {count:,} cells have no material, such as the one at "
                 f"({x:.9g}, {y:.9g}); start with a [[material]] that has neither tag nor where"
@@ -62,9 +59,10 @@ def matching_edges(
 ) -> list[Array]:
     """A mask for each selector. Collective."""
     mesh = subdomain.mesh
-    sizes = _inner_points(mesh, edges.cells)[1]
+    sizes = inner_points(mesh, edges.cells)[1]
     with together(subdomain.comm):
-        matches = [_tagged(s, mesh.side_tags, mesh.side_labels[edges.sides], "edge") for s in selectors]
+        _check_tags(selectors, mesh.side_tags, "edge")
+        matches = [tagged(s, mesh.side_tags, mesh.side_labels[edges.sides]) for s in selectors]
         for selector, match in zip(selectors, matches):
             match &= needs_no_tag | bool(selector.tags)
             if selector.where is not None:
@@ -74,15 +72,13 @@ def matching_edges(
     return matches
 
 
-def _tagged(selector: Selector, tag_sets: TagSets, labels: Array, entity: str) -> Array:
-    if not selector.tags:
-        return np.ones(len(labels), bool)
+def _check_tags(selectors: Sequence[Selector], tag_sets: TagSets, entity: str) -> None:
     known = list(dict.fromkeys(tag for tags in tag_sets for tag in tags))
-    for tag in selector.tags:
-        if tag not in known:
-            remedy = f"its {entity} tags are {', '.join(known)}" if known else "it has none, so select with where"
-            raise InputError(f"{selector.key}.tag: the mesh has no {entity} tag '{tag}'; {remedy}")
-    return np.array([not set(tags).isdisjoint(selector.tags) for tags in tag_sets])[labels]
+    for selector in selectors:
+        for tag in selector.tags:
+            if tag not in known:
+                remedy = f"its {entity} tags are {', '.join(known)}" if known else "it has none, so select with where"
+                raise InputError(f"{selector.key}.tag: the mesh has no {entity} tag '{tag}'; {remedy}")
 
 
 def last_match(
@@ -106,13 +102,3 @@ def last_match(
             remedy = f"{name} has neither tag nor where, and so selects them all; give it one"
         warn(f"{selectors[index].key} has no effect, since later entries take every {entity} that it selects; {remedy}")
     return chosen
-
-
-def _inner_points(mesh: Mesh, cells: Array) -> tuple[Array, Array]:
-    """A point inside each of these cells, and the cells' sizes."""
-    points = np.empty((len(cells), 2))
-    sizes = np.empty(len(cells))
-    for group, polygons in equal_sized(mesh, cells):
-        points[group] = polygons.inner_points()
-        sizes[group] = np.sqrt(polygons.area)
-    return points, sizes

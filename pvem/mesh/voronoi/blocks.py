@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from pvem.base.arrays import Array, offsets_of, ranges, scramble
+from pvem.base.arrays import Array, group_of, offsets_of, ranges, scramble
 from pvem.base.errors import InputError
 from pvem.mesh.polygons import MAX_CELL_VERTICES, Mesh
 from pvem.mesh.voronoi.lattice import Lattice
@@ -124,7 +124,7 @@ def _stitch(sizes: Array, corners: Array, axis: int, wall: int, trace: Array) ->
     """Add the positions in `trace` as corners to the sides that lie where coordinate `axis` equals `wall`."""
     offsets = offsets_of(sizes)
     sides = np.flatnonzero(corners[:, axis] == wall)
-    cells = np.searchsorted(offsets, sides, side="right") - 1
+    cells = group_of(offsets, sides)
     ends = np.where(sides + 1 == offsets[cells + 1], offsets[cells], sides + 1)
     start, stop = corners[sides, 1 - axis], corners[ends, 1 - axis]
     first = np.searchsorted(trace, np.minimum(start, stop), side="right")

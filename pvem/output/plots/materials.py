@@ -3,10 +3,9 @@
 import numpy as np
 
 from pvem.base.arrays import Array
-from pvem.case.condition import holds
 from pvem.case.load import Case
 from pvem.mesh.polygons import Mesh
-from pvem.space.grouping import equal_sized
+from pvem.space.matching import matching_cells
 
 
 def materials_of(case: Case, mesh: Mesh) -> tuple[Array, list[str]]:
@@ -14,15 +13,9 @@ def materials_of(case: Case, mesh: Mesh) -> tuple[Array, list[str]]:
     materials = case.physics.materials
     labels = np.full(mesh.cell_count, len(materials))
     names = []
-    for index, material in enumerate(materials):
-        selector = material.selector
-        is_tagged = np.array([not selector.tags or not set(tags).isdisjoint(selector.tags) for tags in mesh.cell_tags])
-        cells = np.flatnonzero(is_tagged[mesh.cell_labels])
-        if selector.where is None:
-            labels[cells] = index
-        else:
-            for group, polygons in equal_sized(mesh, cells):
-                labels[cells[group[holds(selector.where, polygons.inner_points(), np.sqrt(polygons.area))]]] = index
+    matches = matching_cells(mesh, [material.selector for material in materials])
+    for index, (material, match) in enumerate(zip(materials, matches)):
+        labels[match] = index
         is_named = material.name != str(index)
-        names.append(material.name if is_named else ", ".join(selector.tags) or f"material {index}")
+        names.append(material.name if is_named else ", ".join(material.selector.tags) or f"material {index}")
     return labels, [*names, "no material"]
