@@ -37,6 +37,7 @@ class MeshSection(Section, frozen=True):
     scale: Positive = 1.0
     repair: bool = True
     axisymmetric: bool = False
+    size: Value = None
     # From Python, in place of `source`.
     points: Any = None
     cells: Any = None

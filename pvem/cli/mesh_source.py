@@ -29,7 +29,14 @@ def named_case(args: argparse.Namespace) -> Case | None:
 def case_mesh(case: Case, bytes_per_cell: int, remedy: str) -> Mesh:
     if source := mesh_source(case):
         check_fits(declared_cells(source), bytes_per_cell, remedy)
-    return case_share(case, to_stderr)
+    if case.settings.mesh.size is None:
+        return case_share(case, to_stderr)
+    from pvem.parallel.startup import load_libraries, start
+
+    comm = start(comm=load_libraries()[0].COMM_SELF)
+    from pvem.space.refined import sized_mesh
+
+    return sized_mesh(case, comm, to_stderr).mesh
 
 
 def check_fits(cells: int | None, bytes_per_cell: int, remedy: str) -> None:

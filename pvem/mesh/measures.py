@@ -18,6 +18,10 @@ def thicknesses(mesh: Mesh) -> Array:
     return 2 * np.abs(areas) / perimeters
 
 
+def diameters(mesh: Mesh) -> Array:
+    return _diameters(mesh.points, mesh.offsets, mesh.connectivity)
+
+
 def side_lengths(mesh: Mesh) -> Array:
     return _side_lengths(mesh.points, mesh.connectivity, mesh.side_ends())
 
@@ -81,3 +85,15 @@ def least_of_groups(offsets: Array, members: Array, values: Array, count: int) -
         for slot in range(offsets[group], offsets[group + 1]):
             least[members[slot]] = min(least[members[slot]], values[group])
     return least
+
+
+@kernel
+def _diameters(points: Array, offsets: Array, connectivity: Array) -> Array:
+    squares = np.zeros(len(offsets) - 1)
+    for cell in range(len(squares)):
+        for i in range(offsets[cell], offsets[cell + 1]):
+            for j in range(offsets[cell], i):
+                a, b = connectivity[i], connectivity[j]
+                square = (points[a, 0] - points[b, 0]) ** 2 + (points[a, 1] - points[b, 1]) ** 2
+                squares[cell] = max(squares[cell], square)
+    return np.sqrt(squares)

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from pvem.base.arrays import Array
-from pvem.kernels.compiled import kernel
-from pvem.mesh.measures import areas_and_perimeters, centres, cross, side_lengths
+from pvem.mesh.measures import areas_and_perimeters, centres, cross, diameters, side_lengths
 from pvem.mesh.polygons import Mesh, TagSets
 from pvem.mesh.topology import twins
 
@@ -45,9 +44,9 @@ def describe(mesh: Mesh, worst: int = 5) -> dict[str, Any]:
 def cell_quality(mesh: Mesh) -> dict[str, Array]:
     """Roundness is 4 pi area / perimeter^2, which is 1 for a disc; the edge ratio is shortest edge / diameter."""
     areas, perimeters = areas_and_perimeters(mesh)
-    diameters = _diameters(mesh.points, mesh.offsets, mesh.connectivity)
+    across = diameters(mesh)
     shortest = np.minimum.reduceat(side_lengths(mesh), mesh.offsets[:-1])
-    return {"diameter": diameters, "roundness": 4 * np.pi * areas / perimeters**2, "edge_ratio": shortest / diameters}
+    return {"diameter": across, "roundness": 4 * np.pi * areas / perimeters**2, "edge_ratio": shortest / across}
 
 
 def non_convex(mesh: Mesh) -> Array:
@@ -81,15 +80,3 @@ def _worst(mesh: Mesh, values: Array, count: int) -> list[dict[str, Any]]:
     cells = np.lexsort((mesh.cell_ids, values))[:count]
     rows = zip(mesh.cell_ids[cells].tolist(), values[cells].tolist(), centres(mesh)[cells].tolist())
     return [{"cell": cell, "value": value, "at": centre} for cell, value, centre in rows]
-
-
-@kernel
-def _diameters(points: Array, offsets: Array, connectivity: Array) -> Array:
-    squares = np.zeros(len(offsets) - 1)
-    for cell in range(len(squares)):
-        for i in range(offsets[cell], offsets[cell + 1]):
-            for j in range(offsets[cell], i):
-                a, b = connectivity[i], connectivity[j]
-                square = (points[a, 0] - points[b, 0]) ** 2 + (points[a, 1] - points[b, 1]) ** 2
-                squares[cell] = max(squares[cell], square)
-    return np.sqrt(squares)

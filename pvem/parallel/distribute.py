@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from pvem.base.arrays import Array, group_of, offsets_of, scramble
 from pvem.mesh.polygons import Mesh
+from pvem.mesh.refine.roots import Origins
 from pvem.mesh.topology import twins
 from pvem.parallel.route import Route, exchange
 
@@ -22,10 +23,16 @@ class Subdomain:
     mesh: Mesh
     cell_owners: Array
     vertex_owners: Array
+    origins: Origins | None = None  # of the cells and sides of a refined mesh
 
     @property
     def own_cells(self) -> Array:
         return np.flatnonzero(self.cell_owners == self.comm.rank)
+
+    @property
+    def given_ids(self) -> Array:
+        """Of each cell, or of the given cell that it is a part of."""
+        return self.mesh.cell_ids if self.origins is None else self.origins.cells["given_id"]
 
     @property
     def own_vertices(self) -> Array:

@@ -15,6 +15,7 @@ from pvem.parallel.ordering import Ordering
 from pvem.solver.field_model import FieldModel
 from pvem.solver.parts import Parts
 from pvem.space.dirichlet import Dirichlet
+from pvem.space.refined import size_formula, sized_mesh, subdomain_of
 from pvem.space.space import Space, layout_of
 from pvem.space.subdomain import distribute, mesh_share
 from pvem.terms.base import Term
@@ -37,7 +38,7 @@ class Model:
         self._parts: Parts = Parts(earlier._parts if earlier else None)
         self._operators: dict[bool, Operator] = {}
 
-        mesh_key = ("mesh", case.mesh_identity)
+        mesh_key = ("mesh", case.mesh_identity, size_formula(case))
         subdomain = self._parts.get(mesh_key, lambda: self._load_subdomain(warn, clock))
         with clock("partition"):
             space_key = (mesh_key, layout_of(case))
@@ -97,6 +98,8 @@ class Model:
 
     def _load_subdomain(self, warn: Warn, clock: Stopwatch) -> Subdomain:
         with clock("mesh"):
+            if size_formula(self.case) is not None:
+                return subdomain_of(self.comm, sized_mesh(self.case, self.comm, warn))
             shares = [mesh_share(self.case, self.comm, warn)]
         with clock("partition"):
             return distribute(self.comm, shares)

@@ -8,14 +8,15 @@ from pvem.base.arrays import Array
 from pvem.case.condition import holds
 from pvem.case.physics import Selector
 from pvem.mesh.polygons import Mesh, TagSets
+from pvem.mesh.refine.roots import Origins
 from pvem.space.grouping import equal_sized
 
 
-def matching_cells(mesh: Mesh, selectors: Sequence[Selector]) -> list[Array]:
+def matching_cells(mesh: Mesh, selectors: Sequence[Selector], origins: Origins | None = None) -> list[Array]:
     """A mask for each selector."""
     matches = [tagged(selector, mesh.cell_tags, mesh.cell_labels) for selector in selectors]
     if any(selector.where is not None for selector in selectors):
-        points, sizes = inner_points(mesh, np.arange(mesh.cell_count))
+        points, sizes = cell_places(mesh, np.arange(mesh.cell_count), origins)
         for selector, match in zip(selectors, matches):
             if selector.where is not None:
                 match[match] = holds(selector.where, points[match], sizes[match])
@@ -25,6 +26,13 @@ def matching_cells(mesh: Mesh, selectors: Sequence[Selector]) -> list[Array]:
 def tagged(selector: Selector, tag_sets: TagSets, labels: Array) -> Array:
     """Whether each label has one of the selector's tags. All have, if it names none."""
     return np.array([not selector.tags or not set(tags).isdisjoint(selector.tags) for tags in tag_sets])[labels]
+
+
+def cell_places(mesh: Mesh, cells: Array, origins: Origins | None) -> tuple[Array, Array]:
+    """Where a condition is tested for these cells, and the sizes that set its tolerance."""
+    if origins is None:
+        return inner_points(mesh, cells)
+    return origins.cells["point"][cells], origins.cells["size"][cells]
 
 
 def inner_points(mesh: Mesh, cells: Array) -> tuple[Array, Array]:

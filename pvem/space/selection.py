@@ -13,7 +13,7 @@ from pvem.mesh.polygons import TagSets
 from pvem.parallel.collective import global_max, global_sum, together
 from pvem.parallel.distribute import Subdomain
 from pvem.space.edges import Edges
-from pvem.space.matching import inner_points, matching_cells, tagged
+from pvem.space.matching import cell_places, inner_points, matching_cells, tagged
 
 
 def choose_materials(subdomain: Subdomain, entries: Sequence[Material], warn: Warn) -> Array:
@@ -23,7 +23,7 @@ def choose_materials(subdomain: Subdomain, entries: Sequence[Material], warn: Wa
     selectors = [entry.selector for entry in entries]
     with together(comm):
         _check_tags(selectors, mesh.cell_tags, "cell")
-        matches = matching_cells(mesh, selectors)
+        matches = matching_cells(mesh, selectors, subdomain.origins)
     materials = last_match(comm, selectors, matches, mesh.cell_count, "cell", warn)
     bare = np.flatnonzero((materials < 0) & (subdomain.cell_owners == comm.rank))
     count = global_sum(comm, len(bare))
@@ -59,17 +59,25 @@ def matching_edges(
 ) -> list[Array]:
     """A mask for each selector. Collective."""
     mesh = subdomain.mesh
-    sizes = inner_points(mesh, edges.cells)[1]
+    sizes = cell_places(mesh, edges.cells, subdomain.origins)[1]
+    middles, starts, ends = _edge_places(subdomain, edges)
     with together(subdomain.comm):
         _check_tags(selectors, mesh.side_tags, "edge")
         matches = [tagged(s, mesh.side_tags, mesh.side_labels[edges.sides]) for s in selectors]
         for selector, match in zip(selectors, matches):
             match &= needs_no_tag | bool(selector.tags)
             if selector.where is not None:
-                start = edges.start[match]
-                end = edges.end[match]
-                match[match] = holds(selector.where, (start + end) / 2, sizes[match], (start, end))
+                match &= ~np.isnan(middles[:, 0])
+                match[match] = holds(selector.where, middles[match], sizes[match], (starts[match], ends[match]))
     return matches
+
+
+def _edge_places(subdomain: Subdomain, edges: Edges) -> tuple[Array, Array, Array]:
+    """The middle, the start and the end at which a condition is tested for each edge."""
+    if subdomain.origins is None:
+        return (edges.start + edges.end) / 2, edges.start, edges.end
+    origins = subdomain.origins.sides[edges.sides]
+    return origins["middle"], origins["ends"][:, 0], origins["ends"][:, 1]
 
 
 def _check_tags(selectors: Sequence[Selector], tag_sets: TagSets, entity: str) -> None:

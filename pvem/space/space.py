@@ -44,7 +44,7 @@ class Space:
         # What formulas may know of a cell: its `material`, and its index `cell` in a caller's arrays.
         materials = choose_materials(subdomain, physics.materials, warn)
         self.cell_labels = {"material": materials}
-        self.cell_labels |= array_indices(self.comm, physics, "cell", subdomain.mesh.cell_ids, case.settings.mesh.cells)
+        self.cell_labels |= array_indices(self.comm, physics, "cell", subdomain.given_ids, case.settings.mesh.cells)
 
         twin = twins(subdomain.mesh)
         edges = selectable_edges(subdomain, twin)

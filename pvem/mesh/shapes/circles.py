@@ -132,6 +132,14 @@ def inscribed(marks: Marks, circles: Array, chord: float, walls: Array) -> Marks
     return _in_order(joined_marks(marks, _across_thin_rings(marks, circles, chord)), circles)[0]
 
 
+def points_on_circles(points: Array, circles: Array) -> tuple[Array, Array]:
+    """The indices of all pairs of a circle and a point that lies on it."""
+    near, found = meeting_boxes(boxes_of(circles, 1e-6 * circles[:, 2]), np.hstack([points, points]))
+    noise = 1e-9 * circles[near, 2] + 16 * np.spacing(np.abs(circles[near]).max(axis=1))
+    is_on = np.abs(depths(points[found], circles[near])) <= noise
+    return near[is_on], found[is_on]
+
+
 def chord_circles(mesh: Mesh, shapes: Sequence[Shape]) -> Array:
     """For each side of a mesh, the index among the shapes of the circle whose outline it follows, or -1.
 
@@ -142,13 +150,11 @@ def chord_circles(mesh: Mesh, shapes: Sequence[Shape]) -> Array:
     if not len(numbers) or not mesh.cell_count:
         return np.full(len(mesh.connectivity), -1)
     circles = np.array([shapes[index].circle for index in numbers])
-    near, vertices = meeting_boxes(boxes_of(circles, 1e-6 * circles[:, 2]), np.hstack([mesh.points, mesh.points]))
-    noise = 1e-9 * circles[near, 2] + 16 * np.spacing(np.abs(circles[near]).max(axis=1))
-    is_on = np.abs(depths(mesh.points[vertices], circles[near])) <= noise
+    near, vertices = points_on_circles(mesh.points, circles)
     # The vertices ride along in the place of kinds.
-    (near, _, vertices), _, arcs = _in_order(Marks(near[is_on], mesh.points[vertices[is_on]], vertices[is_on]), circles)
+    (near, _, vertices), _, arcs = _in_order(Marks(near, mesh.points[vertices], vertices), circles)
     following = vertices[following_marks(near)]
-    straight = shapely.multilinestrings([shapely.linearrings(each.corners) for each in shapes if each.circle is None])
+    straight = shapely.MultiLineString([shapely.linearrings(each.corners) for each in shapes if each.circle is None])
     middles = shapely.points((mesh.points[vertices] + mesh.points[following]) / 2)
     sagitta = 2 * circles[near, 2] * np.sin(arcs / 4) ** 2
     is_chord = (arcs <= 1.001 * WIDEST_ARC) & ~shapely.dwithin(straight, middles, 1e-3 * sagitta)

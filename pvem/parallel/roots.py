@@ -1,0 +1,65 @@
+"""The roots of a forest in consecutive runs, one on each rank. Every function is collective."""
+
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from pvem.base.arrays import Array, scramble
+from pvem.mesh.polygons import Mesh
+from pvem.mesh.refine.roots import ROOT_CELL, ROOT_SIDE, Origins, Roots, records
+from pvem.parallel.collective import global_max, global_sum
+from pvem.parallel.distribute import migrate
+from pvem.parallel.ordering import Ordering
+from pvem.parallel.remote import run_starts
+from pvem.parallel.route import Route
+
+
+def in_runs(comm: MPI.Comm, share: Mesh) -> Mesh:
+    """An equal run of the cells in the order of their ids, with the vertex ids closed up."""
+    ordering = Ordering(comm, share.cell_ids)
+    mesh = migrate(comm, share, ordering.positions() * comm.size // max(ordering.count, 1))
+    mesh = mesh.take(np.argsort(mesh.cell_ids))
+    return replace(mesh, vertex_ids=Ordering(comm, mesh.vertex_ids).positions())
+
+
+def roots_of(comm: MPI.Comm, run: Mesh, origins: Origins, circles: Array) -> Roots:
+    """From a run of cells whose vertex ids have no gaps."""
+    first_side = int(run_starts(comm, len(run.connectivity))[comm.rank])
+    starts = run.vertex_ids[run.connectivity]
+    twins = _twins(comm, starts, run.vertex_ids[run.side_ends()], first_side)
+    return Roots(
+        records(ROOT_CELL, size=run.sizes, label=run.cell_labels),
+        records(ROOT_SIDE, start=run.points[run.connectivity], vertex=starts, twin=twins, label=run.side_labels),
+        origins,
+        first_side,
+        global_max(comm, starts.max(initial=-1)) + 1,
+        circles,
+        run.cell_tags,
+        run.side_tags,
+    )
+
+
+def evened(comm: MPI.Comm, roots: Roots, weights: Array) -> tuple[Roots, Array]:
+    """The roots in runs of equal weight, and the rank to which each has gone."""
+    middles = run_starts(comm, int(weights.sum()))[comm.rank] + np.cumsum(weights) - weights / 2
+    ranks = (middles * comm.size / global_sum(comm, int(weights.sum()))).astype(np.int64)
+    cells = Route(comm, ranks)
+    sides = Route(comm, np.repeat(ranks, roots.cells["size"]))
+    origins = Origins(cells.send(roots.origins.cells), sides.send(roots.origins.sides))
+    first_side = int(run_starts(comm, len(origins.sides))[comm.rank])
+    moved = replace(roots, cells=cells.send(roots.cells), sides=sides.send(roots.sides), origins=origins)
+    return replace(moved, first_side=first_side), ranks
+
+
+def _twins(comm: MPI.Comm, starts: Array, ends: Array, first_side: int) -> Array:
+    """The two sides of an edge meet at a rank that its vertices choose."""
+    rows = np.column_stack([np.minimum(starts, ends), np.maximum(starts, ends), first_side + np.arange(len(starts))])
+    route = Route(comm, (scramble(rows[:, 0]) % np.uint64(comm.size)).astype(np.int32))
+    rows = route.send(rows)
+    order = np.lexsort((rows[:, 1], rows[:, 0]))
+    first = np.flatnonzero((np.diff(rows[order, :2], axis=0) == 0).all(axis=1))
+    twins = np.full(len(rows), -1)
+    twins[order[first]] = rows[order[first + 1], 2]
+    twins[order[first + 1]] = rows[order[first], 2]
+    return route.reply(twins)
