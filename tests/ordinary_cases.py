@@ -3,6 +3,7 @@
 The tests run a few dozen. To hunt further:  [mpiexec -n 2] python tests/ordinary_cases.py FIRST_SEED COUNT
 """
 
+import faulthandler
 import math
 import sys
 import time
@@ -234,6 +235,9 @@ def hunt(first, count):
     failures = 0
     for seed in range(first, first + count):
         began = time.monotonic()
+        faulthandler.dump_traceback_later(180, exit=True)  # a run that crawls is a finding too
+        if comm.rank == 0:
+            print(f"seed {seed}", end="\r", flush=True)
         try:
             case, ratio = judge(seed, comm)
         except pvem.PvemError as error:

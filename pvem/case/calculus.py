@@ -49,7 +49,7 @@ def derivative(root: Node, name: str, step: Node = ONE) -> Node:
         if node.op == "variable":
             return ONE
         if isinstance(node.value, Lookup):
-            return Node("call", node.args, node.value.slope) * slopes[0]
+            return ZERO if node.value.is_step else Node("call", node.args, node.value.slope) * slopes[0]
         if node.op == "call":
             ahead, behind = (tuple(a + d * shift for a, d in zip(node.args, slopes)) for shift in (step, -step))
             return (Node("call", ahead, node.value) - Node("call", behind, node.value)) / (step * 2)

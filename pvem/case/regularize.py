@@ -2,6 +2,7 @@
 
 from pvem.case.calculus import STEPS
 from pvem.case.expression import OPERATIONS, ZERO, Node, apply, fold, largest_parts, substitute, variable, walk
+from pvem.case.lookup import Lookup
 
 
 def split_off_source(root: Node) -> tuple[Node, Node]:
@@ -40,14 +41,16 @@ def soften_powers(root: Node, resolution: float) -> Node:
 
 def switches_in_space(root: Node) -> list[Node]:
     """The parts, such as `x > 0.5`, that jump with position alone."""
-    return largest_parts(
-        root, lambda node: node.op in STEPS and bool(node.variables) and not node.variables & {"u", "t"}
-    )
+    return largest_parts(root, lambda node: _is_step(node) and bool(node.variables) and not node.variables & {"u", "t"})
 
 
 def switches_in_u(root: Node) -> list[Node]:
     """The parts, such as `u < 1`, that jump as u changes."""
-    return largest_parts(root, lambda node: node.op in STEPS and "u" in node.variables)
+    return largest_parts(root, lambda node: _is_step(node) and "u" in node.variables)
+
+
+def _is_step(node: Node) -> bool:
+    return node.op in STEPS or (isinstance(node.value, Lookup) and node.value.is_step)
 
 
 def without_modulo(root: Node) -> Node:

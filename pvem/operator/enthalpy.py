@@ -13,11 +13,11 @@ from scipy.sparse import csr_matrix
 from pvem.base.arrays import Array
 from pvem.base.errors import InputError, RunError
 from pvem.case.calculus import separate
+from pvem.case.curves import Curve, CurveTable, tabulate
 from pvem.case.expression import ONE, ZERO, substitute, variable
 from pvem.case.formula import Formula
 from pvem.case.physics import Material
 from pvem.kernels.compiled import kernel
-from pvem.operator.heat_curves import Curve, CurveTable, tabulate
 from pvem.space.cells import Batch, Cells
 from pvem.space.material_weights import MaterialWeights
 

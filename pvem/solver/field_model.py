@@ -27,6 +27,7 @@ from pvem.terms.base import Term
 from pvem.terms.boundary_flux import boundary_terms
 from pvem.terms.contact import ContactFlux, contact_term
 from pvem.terms.diffusion import Diffusion, DiffusionAssembler
+from pvem.terms.kirchhoff import KirchhoffAssembler, suits_kirchhoff
 from pvem.terms.narrow_source import missed_share
 from pvem.terms.point_source import point_source_terms
 from pvem.terms.source import MovingSource, SeparableSourceAssembler, moving_part
@@ -79,9 +80,9 @@ class FieldModel:
             initial_key = (self._key, "initial", function)
             if parts.is_new(materials_key):
                 diffusion = DiffusionAssembler(self.cells)
-                variable = VariableDiffusionAssembler(self.cells)
+                variable = self._variable_diffusion_assemblers()
                 mass = MassAssembler(self.cells)
-                assemblers += [diffusion, variable, mass]
+                assemblers += [diffusion, *variable, mass]
             if parts.is_new(source_key):
                 assemblers.append(source := SeparableSourceAssembler(physics.source, self.cells))
             if parts.is_new(initial_key):
@@ -98,10 +99,19 @@ class FieldModel:
 
         def finish_materials() -> tuple[Diffusion, list[Term], Mass]:
             term = diffusion.finish()
-            return term, variable.finish(size), mass.finish(term.matrix)
+            return term, [each.finish(size) for each in variable], mass.finish(term.matrix)
 
         self.diffusion, self._variable_diffusion, self.mass = parts.get(materials_key, finish_materials)
         self.enthalpy: Enthalpy | None = enthalpy.finish(self.mass.lumped, size) if has_enthalpy else None
+
+    def _variable_diffusion_assemblers(self) -> list[KirchhoffAssembler | VariableDiffusionAssembler]:
+        assemblers: list[KirchhoffAssembler | VariableDiffusionAssembler] = []
+        for index, material in enumerate(self.physics.materials):
+            if suits_kirchhoff(material, self.space.order):
+                assemblers.append(KirchhoffAssembler(self.cells, index))
+            elif not material.conductivity.is_constant:
+                assemblers.append(VariableDiffusionAssembler(self.cells, index))
+        return assemblers
 
     def _moving_source(self, source: Formula, busy_times: list[float]) -> Term:
         with together(self.space.comm):

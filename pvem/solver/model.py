@@ -114,8 +114,8 @@ class Model:
         times = np.linspace(0, end, 1025)
         with together(self.comm):  # nothing later would notice an ambient below absolute zero
             for term in (term for term in operator.terms if isinstance(term, Radiation)):
-                for some_times in (times, *([peak.time] for peak in self.timeline.peaks)):
-                    term.check(np.array(some_times), self.initial)
+                peak_times = [peak.time for peak in self.timeline.peaks]
+                term.check(np.concatenate([times, self.timeline.jumps, peak_times]), self.initial)
         try:
             operator.check(times, self.initial)
             with together(self.comm):

@@ -142,4 +142,4 @@ class PointLoad(Load):
 
 def few_of(times: Array) -> Array:
     """For checks that cost more than a number at each time."""
-    return times[:: 1 + len(times) // 17]
+    return times[np.linspace(0, len(times) - 1, min(len(times), 17)).astype(int)]

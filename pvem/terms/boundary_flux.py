@@ -89,6 +89,8 @@ class Radiation(Integral):
     def check(self, times: Array, state: Array) -> None:
         emissivity, ambient, absolute_zero = self._condition
         quadrature = self._quadratures[0]
+        if len(times) > 1 and ambient.node.variables == {"t"}:  # then its coldest time is cheap to find
+            self.check(times[[ambient.finite(t=times).argmin()]], state)
         for time in few_of(times):
             variables = {**quadrature.variables, "t": time}
             values = quadrature.evaluate(emissivity, time, state, checked=True)

@@ -12,15 +12,16 @@ import numpy as np
 from pvem.base.arrays import Array
 from pvem.case.formula import Formula
 from pvem.case.physics import Material
+from pvem.case.regularize import soften_powers
 from pvem.element.base import transposed
 from pvem.kernels.compiled import kernel
 from pvem.space.cells import Batch, Cells
 from pvem.space.sparse import Blocks, add_entries
 from pvem.terms.base import Term
+from pvem.terms.conductivity import margins, unit_stiffness
 from pvem.terms.slopes import slope_in_u
 
 _CELLS = 2**13  # of a group at order 1: enough to hide the interpreter
-_UNDERSHOOT = 0.02  # of the largest K: how far below 0 it may fall
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,8 @@ class VariableDiffusion(Term):
 
     def __init__(self, material: Material, groups: list[_Group], is_packed: bool, typical_size: float) -> None:
         tensor = material.conductivity
-        self.formulas = [tensor.xx] if tensor.is_scalar else list(tensor)
+        entries = [tensor.xx] if tensor.is_scalar else list(tensor)
+        self.formulas = [entry.derived(soften_powers(entry.node, 1e-12 * typical_size)) for entry in entries]
         self.is_symmetric = not any(entry.fields for entry in tensor)
         self._material = material
         self._groups = groups
@@ -102,55 +104,40 @@ class VariableDiffusion(Term):
                 self.formulas[1].require(is_symmetric, "is not symmetric", "make xy equal to yx", variables)
 
     def state_margins(self, time: float, state: Array) -> tuple[float, float, str]:
-        least = largest = 0.0
-        where = np.nan
-        for group in self._groups:
+        def sample(group: _Group) -> tuple[Array, Array, Array]:
             entries = _evaluate(self.formulas, group, time, state)
-            eigenvalues = _least_eigenvalue(entries)
-            largest = max(largest, _largest_eigenvalue(entries).max())
-            if eigenvalues.min() < least:
-                least = eigenvalues.min()
-                where = _at_points(group.dofs, group.values, state).flat[eigenvalues.argmin()]
-        message = (
-            f"{self.formulas[0].key} of the material '{self._material.name}' is negative at u = {where:.6g} and "
-            f"t = {time:.6g}; make it positive over the range that u reaches, as with max(...)"
-        )
-        return -least, _UNDERSHOOT * largest, message
+            return _at_points(group.dofs, group.values, state), _least_eigenvalue(entries), _largest_eigenvalue(entries)
+
+        return margins(self._material, time, map(sample, self._groups))
 
 
 class VariableDiffusionAssembler:
-    def __init__(self, cells: Cells) -> None:
+    """For one material."""
+
+    def __init__(self, cells: Cells, index: int) -> None:
         self._cells = cells
-        indices = [index for index, material in enumerate(cells.materials) if not material.conductivity.is_constant]
-        self._groups: dict[int, dict[int, list[list[_Group]]]] = {index: {} for index in indices}
+        self._index = index
+        self._is_packed = cells.space.order == 1 and cells.materials[index].conductivity.is_scalar
+        self._runs_by_size: dict[int, list[list[_Group]]] = {}  # each run becomes one group
 
     def add(self, batch: Batch) -> None:
-        for index, by_size in self._groups.items():
-            inside = batch.materials == index
-            if inside.any():
-                runs = by_size.setdefault(batch.polygons.size, [[]])
-                if sum(len(group.dofs) for group in runs[-1]) * self._cells.space.order**4 > _CELLS:
-                    runs.append([])
-                runs[-1].append(_group(self._cells, batch, inside, self._is_packed(index)))
+        inside = batch.materials == self._index
+        if inside.any():
+            runs = self._runs_by_size.setdefault(batch.polygons.size, [[]])
+            if sum(len(group.dofs) for group in runs[-1]) * self._cells.space.order**4 > _CELLS:
+                runs.append([])
+            runs[-1].append(_group(self._cells, batch, inside, self._is_packed))
 
-    def finish(self, typical_size: float) -> list[Term]:
-        terms: list[Term] = []
-        for index, by_size in self._groups.items():
-            groups = [_joined(run) for runs in by_size.values() for run in runs]
-            groups.sort(key=lambda group: group.dofs[0, 0])
-            terms.append(VariableDiffusion(self._cells.materials[index], groups, self._is_packed(index), typical_size))
-        return terms
-
-    def _is_packed(self, index: int) -> bool:
-        return self._cells.space.order == 1 and self._cells.materials[index].conductivity.is_scalar
+    def finish(self, typical_size: float) -> Term:
+        groups = [_joined(run) for runs in self._runs_by_size.values() for run in runs]
+        groups.sort(key=lambda group: group.dofs[0, 0])
+        return VariableDiffusion(self._cells.materials[self._index], groups, self._is_packed, typical_size)
 
 
 def _group(cells: Cells, batch: Batch, inside: Array, is_packed: bool) -> _Group:
     elements = batch.elements
     one = batch.weighted(np.ones((batch.polygons.count, 1)))
-    unit = elements.stiffness(one, 0 * one, one, cells.method.stabilization)
-    scaled = unit / np.sqrt(elements.lumped_mass[:, None] * elements.lumped_mass[..., None])
-    eigenvalues = np.linalg.eigvalsh(scaled[inside])[:, -1:] * elements.lumped_mass[inside]
+    unit, eigenvalues = unit_stiffness(batch, inside, cells.method.stabilization)
     if elements.order == 1:
         x = y = np.zeros((batch.polygons.count, 1))
         weights = (elements.mean(one) * batch.polygons.area)[:, None]
@@ -163,7 +150,7 @@ def _group(cells: Cells, batch: Batch, inside: Array, is_packed: bool) -> _Group
     nothing = np.empty((inside.sum(), 0))
     if is_packed:
         rows, columns = np.triu_indices(batch.polygons.size, 1)
-        return _Group(*common, np.ascontiguousarray(unit[inside][:, rows, columns]), nothing, nothing, nothing, nothing)
+        return _Group(*common, np.ascontiguousarray(unit[:, rows, columns]), nothing, nothing, nothing, nothing)
     projector = elements.gradient_projector
     gradients = np.einsum("cqa,cdan->cqdn", elements.basis(x, y)[..., : projector.shape[2]], projector)
     stabilizer = cells.method.stabilization * elements.stabilizer()

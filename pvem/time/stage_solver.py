@@ -110,6 +110,10 @@ class StageSolver:
             self._is_stale = True
             how = reason_name(_REASONS, reason) if reason < 0 else "it was stopped early"
             self.failure = f"Newton's method did not converge ({how})"
+        if reason == _REASONS.DIVERGED_LINEAR_SOLVE:  # MUMPS does not recover from the analysis of a singular matrix
+            snes.destroy()
+            self._snes = None
+            self._linear.destroy()
         return solved
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
@@ -152,7 +156,8 @@ class StageSolver:
         except RunError:  # the Jacobian is singular
             return False
         # Near a root at 0, a line search stalls on the round-off of the formula, which the Jacobian does not show.
-        return math.sqrt(global_sum(comm, step @ step)) <= max(1e-10 * size, 1e-13 * first_size * has_stalled)
+        negligible = max((1e-10 if self._is_steady else 1e-12) * size, 1e-13 * first_size * has_stalled)
+        return math.sqrt(global_sum(comm, step @ step)) <= negligible
 
     def _create_snes(self) -> PETSc.SNES:
         keep = self._resources.keep
@@ -165,7 +170,10 @@ class StageSolver:
         snes.setTolerances(rtol=0, atol=0, stol=0, max_it=200)
         snes.setMaxFunctionEvaluations(10**6)
         # SNES builds the preconditioner once; after that `_evaluate_jacobian` decides.
-        with petsc_errors(REMEDY), default_options(_SNES_OPTIONS):
+        options: dict[str, object] = dict(_SNES_OPTIONS)
+        if any(term.may_jump for term in self._operator.nonlinear):
+            options["snes_linesearch_type"] = "basic"  # the residual may have to grow for u to get past the jump
+        with petsc_errors(REMEDY), default_options(options):
             snes.setFromOptions()
         snes.setConvergenceTest(self._test)
         return snes

@@ -10,3 +10,9 @@ WORLD = MPI.COMM_WORLD
 def test_an_ordinary_case(index):
     case, error_ratio = judge(100 * WORLD.size + index, WORLD)
     assert error_ratio <= 1, case
+
+
+@pytest.mark.parametrize("seed", [68] if WORLD.size == 1 else [])
+def test_a_case_that_a_hunt_has_found(seed):
+    case, error_ratio = judge(seed, WORLD)
+    assert error_ratio <= 1, case

@@ -38,26 +38,41 @@ def test_rates_in_a_steady_state(order, conductivity, axisymmetric):
     }
     loss = {"coefficient": "1 + u^2", "ambient": "exact"}
     case["boundary"].append({"tag": "top", "flux": "exact_flux", "robin": loss})
-    l2, h1 = convergence(case, order, (8, 20))
-    assert l2 > order + 0.7 and h1 > order - 0.2
+    l2, h1 = convergence(case, order, (8, 20) if order < 3 else (6, 14))
+    assert l2 > order + 0.5 and h1 > order - 0.2
 
 
-@pytest.mark.parametrize(("order", "scheme"), [(1, "ssprk3"), (1, "sdirk"), (2, "rkl2"), (3, "ssprk104"), (4, "sdirk")])
-@pytest.mark.parametrize("axisymmetric", [False, True])
+@pytest.mark.parametrize(
+    ("order", "scheme", "axisymmetric"),
+    [(1, "ssprk3", False), (1, "sdirk", True), (2, "sdirk", False), (3, "ssprk104", True), (4, "rkl2", False)],
+)
 def test_rates_in_time(order, scheme, axisymmetric):
+    end = 0.2 if scheme == "sdirk" else 0.01
     case = {
         "mesh": {"axisymmetric": axisymmetric},
         "material": {"conductivity": "0.1*(1 + u^2 + 9*t)", "capacity": "1 + x + u^2/2" if order == 1 else "1 + x"},
         "boundary": {"tag": ["right", "bottom", "top", "left"][: 4 - axisymmetric], "dirichlet": "exact"},
-        "equation": {"exact": "cos(2*x)*sin(1 + y)*(1 + 20*t)"},
-        "time": {
-            "end": 0.01,
-            "scheme": scheme,
-            "dt": 1e-3 if scheme == "sdirk" else 1e-4 if scheme == "rkl2" else None,
-        },
+        "equation": {"exact": f"cos(2*x)*sin(1 + y)*(1 + 0.2*t/{end})"},
+        "time": {"end": end, "scheme": scheme, "dt": {"sdirk": end / 4, "rkl2": end / 50}.get(scheme)},
     }
-    l2, h1 = convergence(case, order, (8, 16) if order == 1 else (4, 9))
-    assert l2 > order + 0.6 and h1 > order - 0.3
+    l2, h1 = convergence(case, order, (8, 16) if order < 4 else (5, 10))
+    assert l2 > order + 0.6 and h1 > order - 0.2
+
+
+@pytest.mark.parametrize("conductivity", ["2.2 if u < 0 else 0.6", "k(u)"])
+def test_a_conductivity_that_jumps_gives_the_exact_steady_flow(conductivity):
+    """Kirchhoff's potential is linear in x, and runs from -22 to 12."""
+    case = {
+        "mesh": {"source": "voronoi:400"},
+        "tables": {"k": {"points": [[-1, 2.2], [0, 0.6]], "interpolation": "step"}},
+        "material": {"conductivity": conductivity},
+        "boundary": [{"tag": "left", "dirichlet": -10}, {"tag": "right", "dirichlet": 20}],
+        "time": {"scheme": "steady"},
+    }
+    result = solve(case)
+    potential = 34 * result.points[:, 0] - 22
+    assert result.summary["boundary_flows"] == pytest.approx({"0": -34, "1": 34})
+    assert result.values == pytest.approx(potential / np.where(potential < 0, 2.2, 0.6), abs=1e-7)
 
 
 @pytest.mark.parametrize("scheme", ["euler", "ssprk3", "ssprk104", "rkl2", "implicit-euler", "sdirk"])

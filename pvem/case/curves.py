@@ -1,4 +1,7 @@
-"""The heat of a material against u, as a table that is exact for a piecewise linear capacity."""
+"""The integral of a property over u, as a table that is exact for a piecewise linear one.
+
+The names are those of a capacity and its heat. A conductivity and its Kirchhoff potential use the same table.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,0 +1,140 @@
+"""Diffusion at order 1 through Kirchhoff's potential phi(u) = integral(K du): F = -A phi, with A the stiffness for K = 1.
+
+phi is continuous even where K jumps, as it does at a freezing front. So Newton's method converges, and the front may
+lie anywhere in a cell. phi comes from a table, which is exact where K is piecewise linear.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse import csr_matrix, triu
+
+from pvem.base.arrays import Array
+from pvem.case.calculus import derivative
+from pvem.case.curves import Curve, CurveTable, tabulate
+from pvem.case.expression import ZERO, apply
+from pvem.case.physics import Material
+from pvem.case.regularize import switches_in_u
+from pvem.kernels.compiled import kernel
+from pvem.space.cells import Batch, Cells
+from pvem.space.sparse import Blocks, add_blocks, add_entries, cell_pattern
+from pvem.terms.base import Term
+from pvem.terms.conductivity import margins, unit_stiffness
+
+
+def suits_kirchhoff(material: Material, order: int) -> bool:
+    """For a scalar K of u alone that jumps, or is piecewise linear."""
+    conductivity = material.conductivity.xx
+    if order > 1 or not material.conductivity.is_scalar or conductivity.node.variables != {"u"}:
+        return False
+    if conductivity.has_callable:
+        return False
+    return bool(switches_in_u(conductivity.node)) or derivative(derivative(conductivity.node, "u"), "u") is ZERO
+
+
+class KirchhoffDiffusion(Term):
+    """In the cells of one material. A K below 0 counts as 0."""
+
+    is_conservative = True
+    is_diffusive = True
+    watches_state = True
+
+    def __init__(self, material: Material, couplings: csr_matrix, eigenvalues: Array, typical_size: float) -> None:
+        """`couplings` is A above its diagonal. `eigenvalues`, shape (n_local,), is a diagonal matrix that bounds A."""
+        self._material = material
+        self._conductivity = material.conductivity.xx
+        clipped = self._conductivity.derived(apply("max", self._conductivity.node, 0))
+        self._table = tabulate([Curve(clipped, None)], typical_size or 1)
+        self._couplings = couplings
+        self._dofs = np.flatnonzero(eigenvalues).astype(np.int32)
+        self._eigenvalues = eigenvalues[self._dofs]
+        self._intervals = np.full(len(self._dofs), np.searchsorted(self._table.knots, 0), np.int32)
+        self._potential = np.zeros(len(eigenvalues))
+
+    def add_rhs(self, rhs: Array, time: float, state: Array) -> None:
+        _fill_potential(self._table, self._dofs, state, self._intervals, self._potential)
+        couplings = self._couplings
+        _add_flows(self._dofs, couplings.indptr, couplings.indices, couplings.data, self._potential, rhs)
+
+    def jacobian(self, time: float, state: Array) -> Iterator[Blocks]:
+        """-A diag(K), as a block for each pair of vertices."""
+        conductivity = np.zeros(len(state))
+        conductivity[self._dofs] = np.maximum(self._at_vertices(state), 0)
+        entries = self._couplings.tocoo()
+        pairs = np.column_stack([entries.row, entries.col])
+        values = entries.data[:, None, None] * conductivity[pairs][:, None] * np.array([[1, -1], [-1, 1]])
+        yield Blocks(pairs, pairs, values)
+
+    def touched_dofs(self, state: Array) -> Iterator[Array]:
+        yield self._dofs
+
+    def add_spectral_bound(self, bound: Array, scaling: Array, time: float, state: Array) -> None:
+        """A diag(K) is similar to diag(K)^1/2 A diag(K)^1/2."""
+        bound[self._dofs] += scaling[self._dofs] ** 2 * self._eigenvalues * np.maximum(self._at_vertices(state), 0)
+
+    def check(self, times: Array, state: Array) -> None:
+        self._conductivity.finite(u=state[self._dofs])
+
+    def state_margins(self, time: float, state: Array) -> tuple[float, float, str]:
+        conductivity = self._at_vertices(state)
+        return margins(self._material, time, [(state[self._dofs], conductivity, conductivity)])
+
+    def _at_vertices(self, state: Array) -> Array:
+        return self._conductivity(u=state[self._dofs])
+
+
+class KirchhoffAssembler:
+    """For one material."""
+
+    def __init__(self, cells: Cells, index: int) -> None:
+        self._cells = cells
+        self._index = index
+        self._matrix = cell_pattern(cells.space.dofmap, cells.space.dofs)
+        self._eigenvalues = np.zeros(cells.space.dofmap.n_local)
+
+    def add(self, batch: Batch) -> None:
+        inside = batch.materials == self._index
+        if inside.any():
+            stiffness, eigenvalues = unit_stiffness(batch, inside, self._cells.method.stabilization)
+            dofs = batch.dofs[inside]
+            add_blocks(self._matrix, Blocks(dofs, dofs, stiffness))
+            add_entries(self._eigenvalues, dofs, eigenvalues)
+
+    def finish(self, typical_size: float) -> Term:
+        couplings = triu(self._matrix, 1, format="csr")
+        couplings.eliminate_zeros()
+        return KirchhoffDiffusion(self._cells.materials[self._index], couplings, self._eigenvalues, typical_size)
+
+
+@kernel
+def _fill_potential(table: CurveTable, dofs: Array, state: Array, intervals: Array, potential: Array) -> None:
+    """Each dof's search through the table starts where its last one ended."""
+    knots, integrals, values, slopes, _, _ = table
+    last = np.uint32(len(knots) - 2)
+    one = np.uint32(1)
+    for position in range(len(dofs)):
+        dof = np.uint32(dofs[position])
+        u = state[dof]
+        j = np.uint64(intervals[position])
+        while u < knots[j] and j > 0:
+            j -= one
+        while u > knots[j + one] and j < last:
+            j += one
+        intervals[position] = j
+        distance = u - knots[j]
+        potential[dof] = integrals[j, 0] + distance * (values[j, 0] + distance * slopes[j, 0] / 2)
+
+
+@kernel
+def _add_flows(dofs: Array, starts: Array, columns: Array, couplings: Array, potential: Array, rhs: Array) -> None:
+    """Each pair of vertices trades heat in proportion to their difference, which conserves it exactly."""
+    for position in range(len(dofs)):
+        row = np.uint32(dofs[position])
+        own = potential[row]
+        gain = 0.0
+        for slot in range(np.uint32(starts[row]), np.uint32(starts[row + np.uint32(1)])):
+            column = np.uint32(columns[slot])
+            flow = couplings[slot] * (own - potential[column])
+            gain += flow
+            rhs[column] -= flow
+        rhs[row] += gain
