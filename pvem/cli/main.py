@@ -21,7 +21,7 @@ COMMANDS = {
     "example": "print a built-in case to start from",
     "mesh": "inspect, generate or convert a mesh",
     "plot": "draw a result or a mesh",
-    "export": "save a result for ParaView before 5.12",
+    "export": "save a result for older ParaView, or at full order",
     "study": "run a convergence, efficiency, stability or scaling study",
     "doctor": "check the MPI and PETSc installation",
 }
@@ -53,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if command not in COMMANDS:
             remedy = f"write pvem run {command}" if command.endswith(".toml") else suggest(command, COMMANDS)
             raise InputError(f"there is no command '{command}'; {remedy}")
-        if command in ("mesh", "plot"):  # the others have a console, which knows the rank that speaks
+        if command in ("mesh", "plot", "export"):  # the others have a console, which knows the rank that speaks
             announce_compiling()
         module = importlib.import_module(f"pvem.cli.{command}")
         parser = _Parser(f"pvem {command}", description=module.__doc__, allow_abbrev=False)

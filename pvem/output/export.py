@@ -1,19 +1,23 @@
 """A saved series as a .pvd file and a .vtu file for each state, which every version of ParaView reads."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 
+from pvem.base.arrays import Array
 from pvem.base.errors import InputError
 from pvem.base.files import replacing
 from pvem.mesh.vtu import write_appended
 from pvem.output.reader import SavedResult
+from pvem.output.snapshot import Snapshot, mesh_of
+from pvem.output.subdivision import Subdivision
 from pvem.output.vtkhdf import POLYGON
 
+_LAGRANGE_TRIANGLE = 69
 
-def export_pvd(result: SavedResult, path: Path, overwrite: bool) -> None:
+
+def export_pvd(result: SavedResult, path: Path, overwrite: bool, full_order: bool = False) -> None:
     """The states go into a folder beside `path`, of the same name. The .vtu files are written first."""
     folder = path.with_suffix("")
     states = [folder / f"state-{state}.vtu" for state in range(len(result.times))]
@@ -29,7 +33,7 @@ def export_pvd(result: SavedResult, path: Path, overwrite: bool) -> None:
     collection = SubElement(root, "Collection")
     for state, target in enumerate(states):
         with replacing(target) as unfinished:
-            _write_state(result, state, unfinished)
+            _write_state(result, state, unfinished, full_order)
         time = repr(float(result.times[state]))
         SubElement(collection, "DataSet", timestep=time, file=f"{folder.name}/{target.name}")
     indent(root)
@@ -37,22 +41,44 @@ def export_pvd(result: SavedResult, path: Path, overwrite: bool) -> None:
         unfinished.write_bytes(tostring(root, "utf-8", xml_declaration=True) + b"\n")
 
 
-def _write_state(result: SavedResult, state: int, path: Path) -> None:
+def _write_state(result: SavedResult, state: int, path: Path, full_order: bool) -> None:
+    mesh = mesh_of(result, state)
+    snapshots = [Snapshot(result, state)]
+    functions = {snapshot.field: snapshot.function() for snapshot in snapshots}
+    order = functions[snapshots[0].field].order
+    if full_order and order > 1:
+        subdivision = Subdivision(mesh, np.arange(mesh.cell_count), order)
+        numbers = subdivision.node_numbers()
+        _, firsts, connectivity = np.unique(numbers.ravel(), return_index=True, return_inverse=True)
+        points = subdivision.nodes().reshape(-1, 2)[firsts]
+        ends = numbers.shape[1] * np.arange(1, len(numbers) + 1)
+        kind = _LAGRANGE_TRIANGLE
+        cells = subdivision.cells
+        point_data = {name: subdivision.values(function).ravel()[firsts] for name, function in functions.items()}
+        cell_data = {"cell": cells}
+    else:
+        points = mesh.points
+        connectivity = mesh.connectivity.astype(np.int64)
+        ends = mesh.offsets[1:]
+        kind = POLYGON
+        cells = np.arange(mesh.cell_count)
+        point_data = {name: function.at_vertices for name, function in functions.items()}
+        cell_data = {}
+    of_polygons = {"flux": _in_space(snapshots[0].flux()), "material": mesh.cell_labels, "rank": result.rank(state)}
+    cell_data = {name: values[cells] for name, values in of_polygons.items()} | cell_data
+
     root = Element("VTKFile", type="UnstructuredGrid", version="1.0", byte_order="LittleEndian", header_type="UInt64")
     grid = SubElement(root, "UnstructuredGrid")
-    piece = SubElement(grid, "Piece", NumberOfPoints=str(len(result.points)), NumberOfCells=str(len(result.material)))
-    write_appended(root, list(_arrays(result, state, piece)), path)
+    piece = SubElement(grid, "Piece", NumberOfPoints=str(len(points)), NumberOfCells=str(len(cells)))
+    topology = {"connectivity": connectivity, "offsets": ends, "types": np.full(len(cells), kind, np.uint8)}
+    sections = {
+        SubElement(piece, "Points"): {"Points": _in_space(points)},
+        SubElement(piece, "Cells"): topology,
+        SubElement(piece, "PointData", Scalars=snapshots[0].field): point_data,
+        SubElement(piece, "CellData", Vectors="flux"): cell_data,
+    }
+    write_appended(root, [(parent, *array) for parent, arrays in sections.items() for array in arrays.items()], path)
 
 
-def _arrays(result: SavedResult, state: int, piece: Element) -> Iterator[tuple[Element, str, np.ndarray]]:
-    third_column = [(0, 0), (0, 1)]
-    yield SubElement(piece, "Points"), "Points", np.pad(result.points, third_column)
-    cells = SubElement(piece, "Cells")
-    yield cells, "connectivity", result.connectivity
-    yield cells, "offsets", result.offsets[1:]
-    yield cells, "types", np.full(len(result.material), POLYGON, np.uint8)
-    yield SubElement(piece, "PointData", Scalars="u"), "u", result.solution(state)
-    cell_data = SubElement(piece, "CellData", Vectors="flux")
-    yield cell_data, "flux", np.pad(result.flux(state), third_column)
-    yield cell_data, "material", result.material
-    yield cell_data, "rank", result.rank(state)
+def _in_space(vectors: Array) -> Array:
+    return np.pad(vectors, [(0, 0), (0, 1)])

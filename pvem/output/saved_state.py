@@ -9,6 +9,8 @@ from pvem.mesh.polygons import Mesh
 from pvem.space.grouping import equal_sized
 from pvem.space.locate import NOWHERE, locate
 
+_POINTS_AT_ONCE = 2**14  # each takes a copy of its cell's basis
+
 
 class SavedState:
     """`on_sides`, shape (sides, k - 1), has the values at the inner nodes of each side of each cell.
@@ -18,7 +20,8 @@ class SavedState:
 
     def __init__(self, mesh: Mesh, at_vertices: Array, on_sides: Array, moments: Array) -> None:
         self._mesh = mesh
-        self._order = on_sides.shape[1] + 1
+        self.at_vertices = at_vertices
+        self.order = on_sides.shape[1] + 1
         self._along = np.column_stack([at_vertices[mesh.connectivity], on_sides, at_vertices[mesh.side_ends()]])
         self._moments = moments
 
@@ -28,19 +31,31 @@ class SavedState:
         found = locate(mesh, np.arange(mesh.cell_count), points, reach, snap)
         values = np.full(len(points), np.nan)
         on_side = (found.claims < NOWHERE) & (found.sides >= 0)
-        basis = trace_basis(self._order, found.positions[on_side])
-        values[on_side] = np.einsum("pn,pn->p", basis, self._along[found.sides[on_side]])
+        values[on_side] = self.on_sides(found.sides[on_side], found.positions[on_side])
+        inside = (found.claims < NOWHERE) & (found.sides < 0)
+        values[inside] = self.in_cells(found.cells[inside], points[inside])
+        return values
 
-        inside = np.flatnonzero((found.claims < NOWHERE) & (found.sides < 0))
-        inside = inside[np.argsort(found.cells[inside], kind="stable")]
-        cells, first, counts = np.unique(found.cells[inside], return_index=True, return_counts=True)
-        for group, polygons in equal_sized(mesh, cells, sides=2**14 // self._order**2):
-            elements = elements_of_order(polygons, self._order)
+    def on_sides(self, sides: Array, positions: Array) -> Array:
+        """The solution itself, at a position from 0 to 1 along each of these sides."""
+        return np.einsum("pn,pn->p", trace_basis(self.order, positions), self._along[sides])
+
+    def in_cells(self, cells: Array, points: Array) -> Array:
+        """Its L2 projection in each of these cells, at the point that goes with it."""
+        mesh = self._mesh
+        values = np.empty(len(points))
+        by_cell = np.argsort(cells, kind="stable")
+        cells, first, counts = np.unique(cells[by_cell], return_index=True, return_counts=True)
+        for group, polygons in equal_sized(mesh, cells, sides=2**14 // self.order**2):
+            elements = elements_of_order(polygons, self.order)
             sides = mesh.offsets[cells[group], None] + np.arange(polygons.size)
             classical = np.column_stack([self._along[sides, :-1].reshape(len(group), -1), self._moments[cells[group]]])
             coefficients = elements.classical_l2_projector @ classical[..., None]
-            indices = inside[ranges(first[group], counts[group])]
-            members = np.repeat(np.arange(len(group)), counts[group])
-            x, y = (points[indices] - polygons.centroid[members]).T[..., None]
-            values[indices] = (elements.basis(x, y, members) @ coefficients[members])[:, 0, 0]
+            all_indices = by_cell[ranges(first[group], counts[group])]
+            all_members = np.repeat(np.arange(len(group)), counts[group])
+            for start in range(0, len(all_indices), _POINTS_AT_ONCE):
+                indices = all_indices[start : start + _POINTS_AT_ONCE]
+                members = all_members[start : start + _POINTS_AT_ONCE]
+                x, y = (points[indices] - polygons.centroid[members]).T[..., None]
+                values[indices] = (elements.basis(x, y, members) @ coefficients[members])[:, 0, 0]
         return values

@@ -6,10 +6,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from pvem.output.plots.canvas import Canvas
-from pvem.output.plots.pictures import draw_solution, mesh_of
+from pvem.output.plots.solution import Look, SolutionPlot
 from pvem.output.plots.style import literal
 from pvem.output.reader import SavedResult
+from pvem.output.snapshot import Snapshot
 from pvem.studies.report import COLORS, MARKERS, Row, figure
 
 # inches
@@ -62,7 +62,8 @@ def solutions(path: Path, results: Mapping[str, SavedResult]) -> None:
     columns = min(3, len(results))
     with figure(path, math.ceil(len(results) / columns), columns, size=(3.2, 2.7)) as panels:
         for axes, (name, result) in zip(panels, results.items()):
-            draw_solution(Canvas(axes, mesh_of(result)), result.solution(), result.material)
+            snapshot = Snapshot(result, -1)
+            SolutionPlot(axes, [snapshot], Look()).draw(snapshot)
             axes.set_title(f"{literal(Path(name).name)}, $t$ = {result.times[-1]:g}")
         for axes in panels[len(results) :]:
             axes.set_axis_off()

@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 from matplotlib import colormaps
 from matplotlib.image import imread
 from matplotlib.path import Path as Outline
+from PIL import Image
 from support import octagons, python, solve
 
 from pvem.case.load import load_case
@@ -17,10 +19,13 @@ from pvem.mesh.generators import generate
 from pvem.mesh.load import from_arrays
 from pvem.output.plots.canvas import Canvas
 from pvem.output.plots.history import history_panels
-from pvem.output.plots.materials import materials_of
+from pvem.output.plots.materials import materials_of, saved_names
 from pvem.output.plots.pictures import draw_mesh, draw_partition
 from pvem.output.plots.raster import Raster
-from pvem.output.plots.style import figure
+from pvem.output.plots.solution import Look, SolutionPlot
+from pvem.output.plots.style import figure, sheet_of
+from pvem.output.reader import read_result
+from pvem.output.snapshot import Snapshot, case_of
 
 
 @pytest.fixture(scope="module")
@@ -124,9 +129,58 @@ def test_the_mesh_of_a_case_shows_its_materials_and_edge_tags(tmp_path):
 
 
 def test_the_history_shows_every_column_once():
-    names = ["probe_0", "heat", "min", "max", "source_power", "flow_max", "flow_probe_0"]
-    panels = history_panels({name: name for name in ["time", *names]})
+    names = ["probe_0", "heat", "min", "max", "source_power", "flow_max", "flow_probe_0", "contact_0"]
+    names += [f"{key}_{name}" for key in ("mean", "min", "max", "heat", "melted") for name in ("{steel}", "total")]
+    panels = history_panels({name: name for name in ["time", *names]}, [[0.5, 2]])
     assert sorted(curve for panel in panels.values() for curve in panel.values()) == sorted(names)
+    assert panels["$u$ at the probes"] == {"probe 0 at (0.5, 2)": "probe_0"}
+
+
+def test_a_run_without_a_summary_still_knows_its_probes_and_materials(result, tmp_path):
+    case = case_of(read_result(shutil.copy(result / "solution.vtkhdf", tmp_path)))
+    assert case["output"]["probes"] == [[0.5, 0.5]]
+    materials = [{"name": "foam", "tag": "a"}, {"tag": ["b", 7]}, {"tag": "c"}]
+    assert saved_names(case | {"material": materials}, 4) == ["foam", "b, 7", "c", "material 3"]
+
+
+def test_each_frame_of_an_animation_is_a_state_on_one_scale(plot, result):
+    said = plot("animation", result, "u.gif", "--dpi", 50, "--no-edges", "--fps", 4)
+    assert "3 of 3 states" in said
+    with Image.open("u.gif") as film:
+        assert (film.n_frames, film.info["duration"]) == (3, 250)
+        for frame, time in enumerate([0, 0.25, 0.5]):
+            film.seek(frame)
+            film.convert("RGB").save("frame.png")
+            values = read_back("frame.png")
+            x, y = centres((0, 1, 0, 1), *values.shape[::-1])
+            assert values[3:-3, 3:-3] == pytest.approx(((x + 3 * y) / 8 + time)[3:-3, 3:-3], abs=0.02)
+    assert "2 of 3 states" in plot("animation", result, "v.gif", "--dpi", 30, "--frames", 2, "--flux", "--contours")
+
+
+def test_contours_are_level_and_arrows_point_down_the_gradient(result):
+    snapshot = Snapshot(read_result(result), -1)
+    with sheet_of(dpi=60) as (axes,):
+        SolutionPlot(axes, [snapshot], Look(contours=5, flux=True)).draw(snapshot)
+    *contours, arrows = axes.collections
+    paths = [path for lines in contours for path in lines.get_paths()]
+    assert len(paths) == 4
+    for level, path in zip([0.6, 0.7, 0.8, 0.9], paths):
+        assert path.vertices @ [1 / 8, 3 / 8] + 0.5 == pytest.approx(level)
+    assert len(arrows.U) == 30
+    assert np.column_stack([arrows.U, arrows.V]) == pytest.approx(np.tile([-1 / 8, -3 / 8], (30, 1)))
+
+
+def test_a_profile_gives_the_numbers_at_each_time(plot, result):
+    line = ["--from", -0.5, 0, "--to", 1, 0.75]
+    said = plot("profile", result, "u.csv", *line, "--time", 0, 0.3, "--points", 7)
+    assert said.endswith("t = 0, 0.25, the nearest saved; part of the line is outside the mesh\n")
+    table = np.genfromtxt("u.csv", delimiter=",", names=True)
+    time, distance, x, y, u = (table[name] for name in ("time", "distance", "x", "y", "u"))
+    assert time.tolist() == [0] * 7 + [0.25] * 7
+    assert distance == pytest.approx(np.hypot(x + 0.5, y)) and y == pytest.approx((x + 0.5) / 2)
+    assert u == pytest.approx(np.where(x < -1e-9, np.nan, (x + 3 * y) / 8 + time), nan_ok=True)
+    plot("profile", result, "u.png", *line, "--time", 0, 0.3, "--dpi", 40)
+    assert imread("u.png").ndim == 3
 
 
 @pytest.mark.parametrize("picture", ["solution", "mesh", "partition", "history"])
@@ -162,6 +216,12 @@ def test_a_picture_is_replaced_only_when_asked(plot):
         ("solution RESULT u.png --time nan", "not a finite number"),
         ("solution RESULT u.png --range 1 0", "--range is empty"),
         ("solution RESULT u.png --dpi 0", "30 to 1200"),
+        ("solution RESULT u.png --contours 0", "1 to 200"),
+        ("animation RESULT u.mp4", "extension .gif"),
+        ("animation RESULT u.gif --fps 0", "0.1 to 50"),
+        ("profile RESULT u.csv --from 0 0", "required: --to"),
+        ("profile RESULT u.csv --from 1 1 --to 1 1", "two different points"),
+        ("profile RESULT u.csv --from 2 0 --to 2 1", "misses the mesh, which spans 0 1 0 1"),
         ("partition RESULT u.png --zoom 0 1 1 1", "--zoom is empty"),
         ("mesh RESULT u.png --zoom 2 3 0 1", "the mesh spans 0 1 0 1"),
         ("mesh vornoi:10 u.png", "did you mean 'voronoi'"),

@@ -11,6 +11,7 @@ from pvem.mesh.polygons import Mesh
 from pvem.mesh.topology import twins
 from pvem.output.plots.raster import Box, Raster
 
+FEW_CELLS = 5000  # whose edges do not hide the colours
 MOST_CELLS_WITH_EDGES = 50_000  # past this, the edges merge into a blot
 
 _MOST_ELONGATION = 12  # a thinner domain is stretched
@@ -49,10 +50,16 @@ class Canvas:
         place = {"extent": self.box, "origin": "lower", "aspect": self._aspect}
         return self.axes.imshow(image, interpolation="antialiased", interpolation_stage="rgba", **place, **options)
 
-    def color_bar(self, painted: Any, label: str) -> None:
+    def contours(self, image: Array, levels: Array, **options: Any) -> None:
+        if min(image.shape) > 1:
+            self.axes.contour(np.ma.masked_invalid(image), levels, extent=self.box, origin="lower", **options)
+
+    def color_bar(self, painted: Any, label: str) -> Any:
         wide = self.shape < 0.4
         place = {"location": "bottom", "aspect": 40, "pad": 0.03} if wide else {"aspect": 25, "pad": 0.03}
-        self.axes.figure.colorbar(painted, ax=self.axes, label=label, **place).outline.set_linewidth(0.4)
+        bar = self.axes.figure.colorbar(painted, ax=self.axes, label=label, **place)
+        bar.outline.set_linewidth(0.4)
+        return bar
 
     def edges(self, **options: Any) -> None:
         width = float(np.clip(16 / np.sqrt(self.visible.sum()), 0.1, 0.6))

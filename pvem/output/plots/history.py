@@ -1,32 +1,39 @@
 """The columns of history.csv against time."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import cycle
 from typing import Any
 
 from pvem.base.arrays import Array
-from pvem.output.plots.style import COLORS, literal
+from pvem.output.plots.style import COLORS, literal, symbol
 
 Panel = dict[str, Array]  # each curve by its label
 
 _MOST_MARKED = 30
-_MOST_NAMED = 14
+_MOST_NAMED = 21  # as many as there are strokes
 
 
-def history_panels(history: Mapping[str, Array]) -> dict[str, Panel]:
-    """The curves that share an axis, by that axis's label."""
+def history_panels(history: Mapping[str, Array], probes: Sequence[Sequence[float]] = ()) -> dict[str, Panel]:
+    """The curves that share an axis, by that axis's label. `probes` has the coordinates of each probe."""
 
-    def starting(prefix: str, word: str) -> Panel:
-        return {f"{word} {name.removeprefix(prefix)}": history[name] for name in history if name.startswith(prefix)}
+    def starting(prefix: str, label: str = "{}") -> Panel:
+        return {label.format(name.removeprefix(prefix)): history[name] for name in history if name.startswith(prefix)}
 
     def named(**columns: str) -> Panel:
         return {label: history[name] for label, name in columns.items() if name in history}
 
+    places = {f"probe {index}": f" at ({x:.6g}, {y:.6g})" for index, (x, y) in enumerate(probes)}
+    u = symbol("u")
     panels = {
-        "$u$ at the probes": starting("probe_", "probe"),
-        "extremes of $u$": named(max="max", min="min"),
-        "heat": named(heat="heat"),
-        "heat flowing in": named(source="source_power") | starting("flow_", "boundary"),
+        f"{u} at the probes": {
+            label + places.get(label, ""): values for label, values in starting("probe_", "probe {}").items()
+        },
+        f"extremes of {u}": named(max="max", min="min") | starting("max_", "max in {}") | starting("min_", "min in {}"),
+        f"mean of {u}": starting("mean_", "in {}"),
+        "heat": named(total="heat") | starting("heat_", "in {}"),
+        "melted fraction": starting("melted_", "of {}"),
+        "heat flowing in": named(source="source_power") | starting("flow_", "boundary {}"),
+        "heat flowing across": starting("contact_", "contact {}"),
     }
     return {label: panel for label, panel in panels.items() if panel}
 
@@ -38,6 +45,6 @@ def draw_history(axes: Any, times: Array, label: str, panel: Panel) -> None:
         axes.plot(times, values, color=color, linestyle=dashes, marker=marker, markersize=3, label=literal(name))
     axes.set(xlabel="$t$", ylabel=label)
     axes.grid()
-    if label != "heat" and len(panel) <= _MOST_NAMED:
+    if list(panel) != ["total"] and len(panel) <= _MOST_NAMED:
         axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0, ncols=1 + len(panel) // 8)
     axes.label_outer()

@@ -1,4 +1,4 @@
-"""The solution, the mesh and the partition."""
+"""The mesh and the partition."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,36 +7,13 @@ import numpy as np
 
 from pvem.base.arrays import Array
 from pvem.mesh.polygons import Mesh
-from pvem.output.plots.canvas import MOST_CELLS_WITH_EDGES, Canvas
+from pvem.output.plots.canvas import FEW_CELLS, MOST_CELLS_WITH_EDGES, Canvas
 from pvem.output.plots.style import COLORS, literal
-from pvem.output.reader import SavedResult
 
-_FEW_CELLS = 5000  # whose edges do not hide the colours
 _MOST_NAMES = 16
 _EDGE_COLORS = (*COLORS[:6], "#882255", "#999933", "#332288", "#44AA99", "#CC3311", "#AA44FF", "#117733", "#777777")
 
 Key = list[tuple[Any, str]]  # the entries of a legend
-
-
-def mesh_of(result: SavedResult) -> Mesh:
-    return Mesh.untagged(result.points, result.offsets, result.connectivity)
-
-
-def draw_solution(
-    canvas: Canvas, values: Array, material: Array, edges: bool | None = None, limits: Sequence[float] | None = None
-) -> None:
-    """Without `limits`, the colours span the values in view."""
-    mesh = canvas.mesh
-    in_view = values[mesh.connectivity[np.repeat(canvas.visible, mesh.sizes)]]
-    low, high = limits or (in_view.min(), in_view.max())
-    if high - low <= 1e-12 * abs(high):  # do not paint round-off as if it were a pattern
-        low = low - 0.1 * (abs(low) or 1)
-        high = high + 0.1 * (abs(high) or 1)
-    canvas.color_bar(canvas.paint(canvas.raster.of_vertices(values), cmap="viridis", vmin=low, vmax=high), "$u$")
-    if canvas.visible.sum() <= _FEW_CELLS if edges is None else edges:
-        canvas.edges(color="white", alpha=0.4)
-    canvas.interfaces(material, color="white", linewidth=1)
-    canvas.outline()
 
 
 def draw_mesh(canvas: Canvas, labels: Array, names: Sequence[str]) -> None:
@@ -59,7 +36,7 @@ def draw_mesh(canvas: Canvas, labels: Array, names: Sequence[str]) -> None:
 
 def draw_partition(canvas: Canvas, ranks: Array, edges: bool | None = None) -> None:
     _legend(canvas, _tint(canvas, ranks, [f"rank {rank}" for rank in range(ranks.max() + 1)]))
-    if canvas.visible.sum() <= _FEW_CELLS if edges is None else edges:
+    if canvas.visible.sum() <= FEW_CELLS if edges is None else edges:
         canvas.edges(color="black", alpha=0.25)
     canvas.interfaces(ranks, color="black", linewidth=0.7)
     canvas.outline()

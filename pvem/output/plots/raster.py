@@ -1,12 +1,18 @@
 """Polygons to pixels, at a cost that a million cells barely add to."""
 
+from functools import cached_property
+
 import numpy as np
 
 from pvem.base.arrays import Array
 from pvem.kernels.compiled import kernel
 from pvem.mesh.polygons import MAX_CELL_VERTICES, Mesh
+from pvem.output.saved_state import SavedState
+from pvem.output.subdivision import Subdivision
 
 Box = tuple[float, float, float, float]  # xmin, xmax, ymin, ymax
+
+_LEAST_PIXELS = 25  # a cell with fewer shows no more than the values at its vertices
 
 
 class Raster:
@@ -14,6 +20,8 @@ class Raster:
 
     def __init__(self, mesh: Mesh, box: Box, columns: int, rows: int) -> None:
         self._mesh = mesh
+        self._box = box
+        self._subdivided: dict[int, tuple[Subdivision, Array, Array, Array]] = {}  # by order
         self._pixel = np.array([(box[1] - box[0]) / columns, (box[3] - box[2]) / rows])
         self._points = (mesh.points - box[::2]) / self._pixel - 0.5  # pixel centres are at whole numbers
         self.cells = np.full((rows, columns), -1, np.int32)
@@ -31,6 +39,35 @@ class Raster:
         stretch = self._pixel[1] / self._pixel[0]
         _interpolate(self._points, mesh.offsets, mesh.connectivity, values.astype(float), self.cells, stretch, image)
         return image
+
+    def of_function(self, function: SavedState) -> Array:
+        """At the full order of a saved state."""
+        image = self.of_vertices(function.at_vertices)
+        if function.order == 1 or not len(self._large_cells):
+            return image
+        if function.order not in self._subdivided:
+            subdivision = Subdivision(self._mesh, self._large_cells, function.order)
+            triangles = Raster(subdivision.mesh, self._box, *self.cells.shape[::-1]).cells
+            covered = triangles >= 0
+            centres = self._box[::2] + (np.argwhere(covered)[:, ::-1] + 0.5) * self._pixel
+            self._subdivided[function.order] = subdivision, covered, triangles[covered], centres
+        subdivision, covered, triangles, centres = self._subdivided[function.order]
+        image[covered] = subdivision.interpolate(subdivision.values(function), triangles, centres)
+        return image
+
+    def spread_cells(self, across: int) -> Array:
+        """The cell nearest to the middle of each square that meets the mesh, with `across` squares the long way."""
+        size = -(-max(self.cells.shape) // across)
+        spare = [-count % size for count in self.cells.shape]
+        padded = np.pad(self.cells, [(count // 2, count - count // 2) for count in spare], constant_values=-1)
+        squares = padded.reshape(len(padded) // size, size, -1, size).swapaxes(1, 2).reshape(-1, size**2)
+        squares = squares[:, np.argsort(np.hypot(*(np.indices((size, size)) - (size - 1) / 2)).ravel())]
+        cells = squares[np.arange(len(squares)), (squares >= 0).argmax(axis=1)]
+        return np.unique(cells[cells >= 0])
+
+    @cached_property
+    def _large_cells(self) -> Array:
+        return np.flatnonzero(np.bincount(self.cells[self.cells >= 0]) >= _LEAST_PIXELS)
 
 
 @kernel

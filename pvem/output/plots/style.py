@@ -8,6 +8,7 @@ from typing import Any
 from pvem.base.files import replacing
 
 DPI = 300
+SHEET = (5.0, 4.2)  # inches, before the margins are trimmed
 # Okabe and Ito's colours, which readers with any colour blindness can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
@@ -34,18 +35,33 @@ _STYLE: Any = {
 
 
 @contextmanager
-def figure(
-    path: Path, rows: int = 1, columns: int = 1, size: tuple[float, float] = (3.4, 2.8), dpi: int = DPI, **sharing: Any
+def sheet_of(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (3.4, 2.8), dpi: int = DPI, **sharing: Any
 ) -> Iterator[Any]:
-    """A flat list of axes to draw on, each of `size` inches. The figure is saved as the block ends."""
+    """A flat list of axes to draw on, each of `size` inches."""
     from matplotlib import rcsetup, style
     from matplotlib.figure import Figure
 
     with style.context(["default", _STYLE, {"axes.prop_cycle": rcsetup.cycler(color=COLORS)}]):
         sheet = Figure(figsize=(size[0] * columns, size[1] * rows), dpi=dpi, layout="compressed")
         yield list(sheet.subplots(rows, columns, squeeze=False, **sharing).flat)
+
+
+@contextmanager
+def figure(path: Path, *layout: Any, **options: Any) -> Iterator[Any]:
+    """The axes of `sheet_of`, whose figure is saved as the block ends."""
+    with sheet_of(*layout, **options) as stack:
+        yield stack
         with replacing(path) as unfinished:
-            sheet.savefig(unfinished, format=path.suffix[1:].lower(), dpi=dpi, bbox_inches="tight", pad_inches=0.04)
+            stack[0].figure.savefig(unfinished, format=path.suffix[1:].lower(), bbox_inches="tight", pad_inches=0.04)
+
+
+def title(time: float | None) -> str:
+    return "steady state" if time is None else f"$t$ = {time:.6g}"
+
+
+def symbol(field: str) -> str:
+    return f"${field}$" if len(field) == 1 and field.isalpha() and field.isascii() else literal(field)
 
 
 def literal(text: str) -> str:
