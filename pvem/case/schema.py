@@ -38,6 +38,7 @@ class MeshSection(Section, frozen=True):
     repair: bool = True
     axisymmetric: bool = False
     size: Value = None
+    periodic: tuple[Literal["x", "y"], ...] = ()
     # From Python, in place of `source`.
     points: Any = None
     cells: Any = None

@@ -27,6 +27,7 @@ def validate(data: Mapping[str, Any], parameters: Mapping[str, Node]) -> Setting
     except msgspec.ValidationError as error:
         raise InputError(_explain(str(error))) from None
     _check_time(settings)
+    _check_periodic(settings)
     return settings
 
 
@@ -89,6 +90,14 @@ def _explain(message: str) -> str:
         problem = problem.replace(" | null", "").replace(jargon, words)
     problem = re.sub(r"Object missing required field `(\w+)`", r"add the key '\1'", problem)
     return f"{place.rstrip('`') or 'the case'}: {problem[0].lower()}{problem[1:]}"
+
+
+def _check_periodic(settings: Settings) -> None:
+    axes = settings.mesh.periodic
+    if len(set(axes)) < len(axes):
+        raise InputError('mesh.periodic names an axis twice; give ["x"], ["y"] or ["x", "y"]')
+    if settings.mesh.axisymmetric and "x" in axes:
+        raise InputError("mesh.periodic cannot join two radii, and with mesh.axisymmetric x is the radius; join only y")
 
 
 def _check_time(settings: Settings) -> None:

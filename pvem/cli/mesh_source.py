@@ -9,6 +9,7 @@ from pvem.case.load import Case, builtin_cases, load_case
 from pvem.case.overrides import parse_assignment
 from pvem.mesh.from_case import case_share, mesh_source
 from pvem.mesh.load import declared_cells
+from pvem.mesh.periodic import match_sides
 from pvem.mesh.polygons import Mesh
 
 
@@ -30,7 +31,8 @@ def case_mesh(case: Case, bytes_per_cell: int, remedy: str) -> Mesh:
     if source := mesh_source(case):
         check_fits(declared_cells(source), bytes_per_cell, remedy)
     if case.settings.mesh.size is None:
-        return case_share(case, to_stderr)
+        mesh = case_share(case, to_stderr)
+        return match_sides(mesh, axes)[0] if (axes := case.settings.mesh.periodic) else mesh
     from pvem.parallel.startup import load_libraries, start
 
     comm = start(comm=load_libraries()[0].COMM_SELF)

@@ -97,6 +97,7 @@ def _physics(case: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     for name, table in case.get("tables", {}).items():
         yield f"the content of tables.{name}", table["digest"]
     yield "mesh.axisymmetric", case["mesh"].get("axisymmetric", False)
+    yield "mesh.periodic", sorted(case["mesh"].get("periodic", []))
     yield "output.probes", case["output"]["probes"]  # they are the columns of the history
     if case["time"]["scheme"] == "steady":
         yield "time.scheme", "steady"

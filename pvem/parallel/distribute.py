@@ -1,11 +1,13 @@
 """Moving cells to the ranks that own them, and giving each rank the ghost cells that complete its rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
 
 from pvem.base.arrays import Array, group_of, offsets_of, scramble
+from pvem.mesh.periodic import match_sides
 from pvem.mesh.polygons import Mesh
 from pvem.mesh.refine.roots import Origins
 from pvem.mesh.topology import twins
@@ -17,6 +19,8 @@ class Subdomain:
     """A rank's own cells, and every other cell that touches one of its own vertices.
 
     With those *ghost cells* a rank assembles whole rows by itself, so loads need no communication while stepping.
+
+    `joined`, shape (n, 2), pairs the sides that are periodic images. It is None on all ranks, or on none.
     """
 
     comm: MPI.Comm
@@ -24,6 +28,7 @@ class Subdomain:
     cell_owners: Array
     vertex_owners: Array
     origins: Origins | None = None  # of the cells and sides of a refined mesh
+    joined: Array | None = None
 
     @property
     def own_cells(self) -> Array:
@@ -48,6 +53,15 @@ def migrate(comm: MPI.Comm, share: Mesh, destinations: Array) -> Mesh:
     return _send_cells(
         comm, share, np.arange(share.cell_count), destinations, np.zeros(len(share.points), np.int32)
     ).mesh
+
+
+def subdomain_around(comm: MPI.Comm, own: Mesh, periodic: Sequence[str]) -> Subdomain:
+    """With the sides of the bounding box joined along the `periodic` axes. Collective."""
+    if not periodic:
+        return add_ghost_cells(comm, own)
+    own, images = match_sides(own, periodic, comm.allgather)
+    subdomain = add_ghost_cells(comm, own, images.names(own.vertex_ids))
+    return replace(subdomain, joined=images.joined_sides(subdomain.mesh))
 
 
 def add_ghost_cells(comm: MPI.Comm, own: Mesh, names: Array | None = None) -> Subdomain:

@@ -1,11 +1,13 @@
 """The roots of a forest in consecutive runs, one on each rank. Every function is collective."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
 
 from pvem.base.arrays import Array, scramble
+from pvem.mesh.periodic import match_sides
 from pvem.mesh.polygons import Mesh
 from pvem.mesh.refine.roots import ROOT_CELL, ROOT_SIDE, Origins, Roots, records
 from pvem.parallel.collective import global_max, global_sum
@@ -23,14 +25,20 @@ def in_runs(comm: MPI.Comm, share: Mesh) -> Mesh:
     return replace(mesh, vertex_ids=Ordering(comm, mesh.vertex_ids).positions())
 
 
-def roots_of(comm: MPI.Comm, run: Mesh, origins: Origins, circles: Array) -> Roots:
-    """From a run of cells whose vertex ids have no gaps."""
+def roots_of(comm: MPI.Comm, run: Mesh, origins: Origins, circles: Array, periodic: Sequence[str]) -> Roots:
+    """From a run of cells whose vertex ids have no gaps, and whose sides match along the `periodic` axes."""
     first_side = int(run_starts(comm, len(run.connectivity))[comm.rank])
     starts = run.vertex_ids[run.connectivity]
     twins = _twins(comm, starts, run.vertex_ids[run.side_ends()], first_side)
+    sides = records(ROOT_SIDE, start=run.points[run.connectivity], vertex=starts, twin=twins, label=run.side_labels)
+    if periodic:
+        here = match_sides(run, periodic, comm.allgather)[1].sides_in(run)
+        pairs = global_max(comm, np.where(here < 0, -1, first_side + here))
+        sides["twin"][here[here >= 0]] = pairs[:, ::-1][here >= 0]
+        sides["is_image"][here[here >= 0]] = 1
     return Roots(
         records(ROOT_CELL, size=run.sizes, label=run.cell_labels),
-        records(ROOT_SIDE, start=run.points[run.connectivity], vertex=starts, twin=twins, label=run.side_labels),
+        sides,
         origins,
         first_side,
         global_max(comm, starts.max(initial=-1)) + 1,

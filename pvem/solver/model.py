@@ -99,10 +99,10 @@ class Model:
     def _load_subdomain(self, warn: Warn, clock: Stopwatch) -> Subdomain:
         with clock("mesh"):
             if size_formula(self.case) is not None:
-                return subdomain_of(self.comm, sized_mesh(self.case, self.comm, warn))
+                return subdomain_of(self.comm, sized_mesh(self.case, self.comm, warn), self.case.settings.mesh.periodic)
             shares = [mesh_share(self.case, self.comm, warn)]
         with clock("partition"):
-            return distribute(self.comm, shares)
+            return distribute(self.comm, shares, self.case.settings.mesh.periodic)
 
     def _check_data(self, warn: Warn) -> None:
         """Refuse data that are bad at t = 0. If they fail later, the run is good until then and may stop before."""

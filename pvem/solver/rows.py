@@ -13,12 +13,14 @@ from pvem.parallel.collective import global_min, together
 from pvem.parallel.ordering import Ordering
 from pvem.solver.model import Model
 from pvem.space.interpolation import Interpolator
+from pvem.space.periodic import JoinedNodes, lowest_images, set_to_means
 
 
 def places_of_rows(model: Model) -> tuple[Array, Array, Array]:
     """For each own row: its point, shape (n_rows, 2); its vertex, or -1; and the cell it lies inside, or -1.
 
-    Vertices and cells are counted in the order of the results. A cell's interior dofs are placed at its centroid.
+    Vertices and cells are counted in the order of the results. A cell's interior dofs are placed at its centroid,
+    and a dof on periodic sides at its image on the left or at the bottom.
     """
     space = model.space
     mesh = space.subdomain.mesh
@@ -35,7 +37,15 @@ def places_of_rows(model: Model) -> tuple[Array, Array, Array]:
             points[inside] = centroids
             cells[inside] = cell_numbers[batch.indices, None]
     points[space.dofs.vertex_dofs] = mesh.points
-    vertices[space.dofs.vertex_dofs] = Ordering(model.comm, mesh.vertex_ids).positions()
+    vertex_numbers = Ordering(model.comm, mesh.vertex_ids).positions()
+    vertices[space.dofs.vertex_dofs] = vertex_numbers
+    joined = JoinedNodes(space.subdomain, space.dofs, space.order)
+    dofs, x, y = joined.dofs.ravel(), joined.x.ravel(), joined.y.ravel()
+    chosen = lowest_images(dofs, x, y)
+    points[dofs[chosen]] = np.column_stack([x, y])[chosen]
+    ends = joined.vertices.ravel()
+    ends = ends[lowest_images(space.dofs.vertex_dofs[ends], *mesh.points[ends].T)]
+    vertices[space.dofs.vertex_dofs[ends]] = vertex_numbers[ends]
     own = slice(space.dofmap.n_rows)
     return points[own], vertices[own], cells[own]
 
@@ -88,5 +98,9 @@ def _from_vertices(model: Model, values: Any) -> Array:
                 f"{ordering.count:,} vertices, or for each of this rank's result().points"
             )
     state = np.zeros(space.dofmap.n_local)
-    state[space.dofs.vertex_dofs[space.subdomain.own_vertices]] = ordering.from_slab(slab)
+    dofs = space.dofs.vertex_dofs[space.subdomain.own_vertices]
+    if space.subdomain.joined is None:
+        state[dofs] = ordering.from_slab(slab)
+    else:
+        set_to_means(state, dofs, ordering.from_slab(slab))
     return state

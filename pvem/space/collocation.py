@@ -29,10 +29,13 @@ class Collocation(NamedTuple):
     variables: dict[str, Array]  # x and y at the points, and each switch as `switch0`, `switch1`, ...
 
 
-def collocation(cells: Cells, lumped: bool, switches: Sequence[Formula]) -> Collocation:
-    """`switches` are the parts of r that jump with position. At a node they are read just inside each cell."""
+def collocation(cells: Cells, lumped: bool, switches: Sequence[Formula], uses_position: bool) -> Collocation:
+    """`switches` are the parts of r that jump with position. At a node they are read just inside each cell.
+
+    If r `uses_position`, each periodic image of a node is a point of its own.
+    """
     size = cells.space.dofmap.n_local
-    points = _Points(size, len(switches))
+    points = _Points(size, len(switches), uses_position and cells.space.subdomain.joined is not None)
     values = []
     weights = []
     volumes = [(np.empty(0, np.int32), np.empty(0))]
@@ -62,7 +65,8 @@ def collocation(cells: Cells, lumped: bool, switches: Sequence[Formula]) -> Coll
 class _Points:
     """Point i belongs to dof i. A cell whose switches differ from those already there gets a further point."""
 
-    def __init__(self, size: int, switch_count: int) -> None:
+    def __init__(self, size: int, switch_count: int, parts_images: bool) -> None:
+        self._parts_images = parts_images
         self.dofs = np.arange(size)
         self.variables = np.zeros((2 + switch_count, size))
         self._is_set = np.zeros(size, bool)
@@ -73,6 +77,9 @@ class _Points:
         self.variables[:, dofs[is_new]] = variables[:, is_new]
         self._is_set[dofs] = True
         differs = (self.variables[2:, dofs] != variables[2:]).any(axis=0)
+        if self._parts_images:
+            round_off = 1e-13 * np.abs(variables[:2]).max(axis=2, keepdims=True)
+            differs |= (np.abs(self.variables[:2, dofs] - variables[:2]) > round_off).any(axis=0)
         indices = dofs.copy()
         if differs.any():
             indices[differs] = len(self.dofs) + np.arange(differs.sum())

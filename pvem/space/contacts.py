@@ -1,13 +1,14 @@
 """Which inner edges are contacts, and opening the mesh along them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pvem.base.arrays import Array
 from pvem.base.errors import Warn
-from pvem.case.physics import Contact
+from pvem.case.physics import Contact, Selector
 from pvem.parallel.distribute import Subdomain
 from pvem.space.edges import Edges
 from pvem.space.selection import last_match, matching_edges
@@ -25,6 +26,9 @@ def choose_contacts(
 ) -> Cuts:
     """Collective. Without `between`, the flow counts towards the later material, or else towards larger x, or y."""
     mesh = subdomain.mesh
+    if subdomain.joined is not None:
+        twin = twin.copy()
+        twin[subdomain.joined] = subdomain.joined[:, ::-1]
     sides = np.flatnonzero(twin > np.arange(len(twin)))
     cells = mesh.side_cells()
     if all(contact.between for contact in contacts):
@@ -37,6 +41,10 @@ def choose_contacts(
 
     selectors = [contact.selector for contact in contacts]
     matches = matching_edges(subdomain, Edges(mesh, pairs[:, 0]), selectors)
+    if subdomain.joined is not None:
+        is_joined = np.isin(pairs[:, 0], subdomain.joined)
+        for selector, match in zip(selectors, matches):
+            match[is_joined] = _matching_images(subdomain, pairs[is_joined], selector)
     first, second = materials[cells[pairs]].T
     for contact, match in zip(contacts, matches):
         if contact.between:
@@ -44,6 +52,16 @@ def choose_contacts(
     entries = last_match(subdomain.comm, selectors, matches, len(pairs), "inner edge", warn)
     is_reversed = np.array([bool(each.between and each.between[0] > each.between[1]) for each in contacts])
     return Cuts(_turned(pairs, is_reversed[entries])[entries >= 0], entries[entries >= 0])
+
+
+def _matching_images(subdomain: Subdomain, pairs: Array, selector: Selector) -> Array:
+    """A mask of these pairs of periodic images. Collective.
+
+    `where` may hold at either. A tag must be on just one: a shape whose outline lies on both goes on across the side.
+    """
+    parts = [replace(selector, tags=()), *(replace(selector, tags=(tag,), where=None) for tag in selector.tags)]
+    first, second = (np.array(matching_edges(subdomain, Edges(subdomain.mesh, sides), parts)) for sides in pairs.T)
+    return (first[0] | second[0]) & ((first[1:] != second[1:]).any(axis=0) | (not selector.tags))
 
 
 def _turned(pairs: Array, which: Array) -> Array:

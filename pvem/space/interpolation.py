@@ -8,6 +8,7 @@ from pvem.parallel.collective import together
 from pvem.parallel.petsc import Resources
 from pvem.space.cells import Batch
 from pvem.space.ghosted import Ghosted
+from pvem.space.periodic import JoinedNodes, set_to_means
 from pvem.space.space import Space
 from pvem.space.sparse import add_entries
 
@@ -46,4 +47,16 @@ class Interpolator:
         with together(space.comm):  # a vertex is taken at its own coordinates, which no cell has rounded
             x, y = space.subdomain.mesh.points.T
             self._values[space.dofs.vertex_dofs] = self._function.finite(x=x, y=y, **space.vertex_labels)
+        if space.subdomain.joined is not None:
+            self._average_images()
         return self._values
+
+    def _average_images(self) -> None:
+        """A function need not be periodic. Collective."""
+        space = self._space
+        joined = JoinedNodes(space.subdomain, space.dofs, space.order)
+        labels = {name: values[joined.vertices] for name, values in space.vertex_labels.items()}
+        with together(space.comm):
+            set_to_means(self._values, joined.dofs, self._function.finite(x=joined.x, y=joined.y, **labels))
+        with Resources() as resources:
+            Ghosted(space.dofmap, resources, self._values).update()

@@ -12,7 +12,7 @@ class Nodes:
     """Cell c has the nodes `cell_nodes[offsets[c]:offsets[c + 1]]`, in the element's order. Collective to build.
 
     `twin` gives each side's opposite, or -1. `joined`, shape (n, 2), lists further pairs of sides that are one edge
-    for this field, such as periodic images. They run opposite ways, and their vertices merge.
+    for this field, besides the subdomain's periodic images. They run opposite ways, and their vertices merge.
     """
 
     def __init__(self, subdomain: Subdomain, order: int, twin: Array, joined: Array | None = None) -> None:
@@ -21,6 +21,8 @@ class Nodes:
         self.cell_nodes = mesh.connectivity
         self.vertex_nodes = np.arange(len(mesh.points), dtype=np.int32)
         self.owners = subdomain.vertex_owners
+        if subdomain.joined is not None:
+            joined = subdomain.joined if joined is None else np.concatenate([subdomain.joined, joined])
         if joined is not None:
             twin = twin.copy()
             twin[joined] = joined[:, ::-1]

@@ -1,6 +1,6 @@
 """From a case's mesh to a refined one, and from that to this rank's subdomain. Every function is collective."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,12 +14,13 @@ from pvem.case.load import Case
 from pvem.case.values import ValueReader
 from pvem.mesh.checks import place
 from pvem.mesh.measures import centres
+from pvem.mesh.periodic import match_sides
 from pvem.mesh.polygons import Mesh
 from pvem.mesh.refine.forest import Forest
 from pvem.mesh.refine.roots import CELL_ORIGIN, SIDE_ORIGIN, Origins, Roots, records
 from pvem.mesh.refine.sizes import is_too_large
 from pvem.parallel.collective import global_max, global_sum, together
-from pvem.parallel.distribute import Subdomain, add_ghost_cells, migrate
+from pvem.parallel.distribute import Subdomain, migrate, subdomain_around
 from pvem.parallel.forest import balance, leaves_of, spread
 from pvem.parallel.limits import check_memory
 from pvem.parallel.partition import partition
@@ -49,7 +50,9 @@ def given_roots(case: Case, comm: MPI.Comm, warn: Warn) -> Roots:
         if array.entity == "vertex":
             raise InputError(f"{array.key}: vertex values do not fit a mesh that is refined; give a callable")
     run = in_runs(comm, mesh_share(case, comm, warn))
-    return with_circles(comm, case, run, roots_of(comm, run, _own_origins(run), np.empty((0, 3))), warn)
+    if periodic := case.settings.mesh.periodic:
+        run = match_sides(run, periodic, comm.allgather)[0]
+    return with_circles(comm, case, run, roots_of(comm, run, _own_origins(run), np.empty((0, 3)), periodic), warn)
 
 
 def sized_mesh(case: Case, comm: MPI.Comm, warn: Warn) -> Refined:
@@ -100,10 +103,10 @@ def refined_where(comm: MPI.Comm, roots: Roots, is_coarse: Callable[[Forest, Arr
     return Refined(leaves.mesh, origins, roots.circles)
 
 
-def subdomain_of(comm: MPI.Comm, refined: Refined, ranks: Array | None = None) -> Subdomain:
+def subdomain_of(comm: MPI.Comm, refined: Refined, periodic: Sequence[str], ranks: Array | None = None) -> Subdomain:
     """With each cell on the given rank, or else where METIS puts it."""
     run = refined.mesh
-    subdomain = add_ghost_cells(comm, migrate(comm, run, partition(comm, run) if ranks is None else ranks))
+    subdomain = subdomain_around(comm, migrate(comm, run, partition(comm, run) if ranks is None else ranks), periodic)
     if comm.size == 1:
         return replace(subdomain, origins=refined.origins)
     cells = RemoteRows(comm, run.cell_count, subdomain.mesh.cell_ids)

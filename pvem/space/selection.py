@@ -1,6 +1,7 @@
 """Which material each cell has, and which boundary entry each edge has."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
@@ -39,7 +40,10 @@ def choose_materials(subdomain: Subdomain, entries: Sequence[Material], warn: Wa
 def selectable_edges(subdomain: Subdomain, twin: Array) -> Edges:
     """The edges on the boundary, and tagged ones inside, that end at an own vertex. Only those have all their cells."""
     mesh = subdomain.mesh
-    edges = Edges(mesh, np.flatnonzero((twin < 0) | (mesh.side_labels > 0)))
+    is_selectable = (twin < 0) | (mesh.side_labels > 0)
+    if subdomain.joined is not None:
+        is_selectable[subdomain.joined] = False
+    edges = Edges(mesh, np.flatnonzero(is_selectable))
     is_ours = (subdomain.vertex_owners[edges.vertices] == subdomain.comm.rank).any(axis=1)
     start_ids, end_ids = mesh.vertex_ids[edges.vertices].T
     return edges[is_ours & ((twin[edges.sides] < 0) | (start_ids < end_ids))]
@@ -51,7 +55,28 @@ def choose_boundaries(
     """The entry of each edge, or -1. Only a tag can select an edge inside the domain. Collective."""
     selectors = [entry.selector for entry in entries]
     matches = matching_edges(subdomain, edges, selectors, is_outer)
+    if subdomain.joined is not None:
+        joined = Edges(subdomain.mesh, subdomain.joined.ravel())
+        for selector in selectors:
+            _check_not_joined(subdomain, selector, edges, is_outer, joined, warn)
     return last_match(subdomain.comm, selectors, matches, len(edges), "boundary edge", warn)
+
+
+def _check_not_joined(
+    subdomain: Subdomain, selector: Selector, edges: Edges, is_outer: Array, joined: Edges, warn: Warn
+) -> None:
+    """Periodic sides are no boundary. Refuse an entry, or a tag of it, that selects nothing else. Collective."""
+    parts = [replace(selector, tags=(tag,)) for tag in selector.tags] or [selector]
+    matches = matching_edges(subdomain, joined, parts) + matching_edges(subdomain, edges, parts, is_outer)
+    on_joined, elsewhere = global_sum(subdomain.comm, [int(match.sum()) for match in matches]).reshape(2, -1)
+    for index in np.flatnonzero((on_joined > 0) & (elsewhere == 0)):
+        what = f".tag '{selector.tags[index]}'" if selector.tags else ""
+        raise InputError(
+            f"{selector.key}{what} selects only sides that mesh.periodic joins, which are no boundary; "
+            "remove it, or leave those sides out of mesh.periodic"
+        )
+    if on_joined.any() and (selector.tags or selector.where is not None):
+        warn(f"{selector.key} has no effect on the sides that mesh.periodic joins; narrow it to the other edges")
 
 
 def matching_edges(

@@ -19,6 +19,7 @@ from pvem.space.dofmap import DofMap
 from pvem.space.edges import Edges
 from pvem.space.measure import Axisymmetric, Measure
 from pvem.space.nodes import Nodes
+from pvem.space.periodic import lowest_images
 from pvem.space.seams import split_vertices
 from pvem.space.selection import choose_boundaries, choose_materials, selectable_edges
 from pvem.space.user_arrays import array_indices
@@ -89,9 +90,12 @@ class Space:
         fixed = np.flatnonzero(fixing_entry >= 0)
         fixed = fixed[np.argsort(fixing_entry[fixed], kind="stable")]
         coordinates = {}
-        for name, on_edges in self.edges.points(lobatto(self.order)[0]).items():
+        places = self.edges.points(lobatto(self.order)[0])
+        is_fixing = self.edge_entries[:, None] == fixing_entry[edge_nodes]
+        chosen = lowest_images(edge_nodes[is_fixing], places["x"][is_fixing], places["y"][is_fixing])
+        for name, on_edges in places.items():
             coordinate = np.zeros(len(nodes))
-            coordinate[edge_nodes] = on_edges
+            coordinate[edge_nodes[is_fixing][chosen]] = on_edges[is_fixing][chosen]
             coordinates[name] = nodes.from_owners(coordinate)[fixed]
         self.fixed = FixedDofs(self.dofs.node_dofs[fixed], fixing_entry[fixed], **coordinates)
 

@@ -1,6 +1,6 @@
 """From a case's [mesh] table to this rank's subdomain."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
@@ -11,7 +11,7 @@ from pvem.mesh.generators import is_generator
 from pvem.mesh.load import declared_cells
 from pvem.mesh.polygons import Mesh
 from pvem.parallel.collective import on_root, together
-from pvem.parallel.distribute import Subdomain, add_ghost_cells, migrate
+from pvem.parallel.distribute import Subdomain, migrate, subdomain_around
 from pvem.parallel.limits import check_index_width, check_memory
 from pvem.parallel.partition import partition
 
@@ -28,10 +28,10 @@ def mesh_share(case: Case, comm: MPI.Comm, notify: Callable[[str], None]) -> Mes
         return case_share(case, notify, comm.rank, comm.size)
 
 
-def distribute(comm: MPI.Comm, shares: list[Mesh]) -> Subdomain:
+def distribute(comm: MPI.Comm, shares: list[Mesh], periodic: Sequence[str] = ()) -> Subdomain:
     """Collective. It takes the share out of the list, so that its memory is free once the cells have moved."""
     destinations = partition(comm, shares[0])
-    return add_ghost_cells(comm, migrate(comm, shares.pop(), destinations))
+    return subdomain_around(comm, migrate(comm, shares.pop(), destinations), periodic)
 
 
 def _unknowns_per_cell(generator: str, order: int) -> float:

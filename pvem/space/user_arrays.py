@@ -26,6 +26,11 @@ def array_indices(comm: MPI.Comm, physics: Physics, entity: str, ids: Array, giv
     ordering = Ordering(comm, ids)
     for array in arrays:
         if len(array.values) != ordering.count:
+            if given is not None and len(array.values) == len(given) < ordering.count:
+                raise InputError(
+                    f"{array.key} has {len(given):,} values, but periodic sides or contacts have added vertices; "
+                    f"give a callable, or one value for each of the {ordering.count:,} points of a result"
+                )
             wanted = ordering.count if given is None else len(given)
             raise InputError(
                 f"{array.key} has {len(array.values):,} values; give one for each {entity}, {wanted:,} in all"

@@ -63,7 +63,8 @@ class Bench:
         _, *later = {(series.name, series.family): series for series in all_series}.values()
         for series in later:  # the first is about to run in any case
             with naming_mesh(case := series.case(series.meshes[0])):
-                Space(case, distribute(self.comm, [mesh_share(case, self.comm, self.console.warn)]), self.console.warn)
+                shares = [mesh_share(case, self.comm, self.console.warn)]
+                Space(case, distribute(self.comm, shares, case.settings.mesh.periodic), self.console.warn)
         return all_series
 
     def claim(self, tables: Iterable[str], figures: Iterable[str]) -> None:

@@ -26,7 +26,9 @@ class Reaction(Term):
     def __init__(self, reaction: Formula, cells: Cells, lumped: bool, typical_size: float) -> None:
         self.formulas = [reaction]
         switches = switches_in_space(reaction.node)
-        self._points = collocation(cells, lumped, [reaction.derived(switch) for switch in switches])
+        self._points = collocation(
+            cells, lumped, [reaction.derived(switch) for switch in switches], reaction.uses("x", "y")
+        )
         self.is_symmetric = lumped and cells.space.order == 1
         node = replace_parts(reaction.node, {switch: variable(f"switch{i}") for i, switch in enumerate(switches)})
         self._as_given = reaction.derived(node)
