@@ -6,7 +6,7 @@ import copy
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Self
 
 from pvem.base.errors import InputError
@@ -27,12 +27,15 @@ class Result:
 
     `points` and `values` are this rank's run of the mesh's vertices and the solution there: joined in the order of the
     ranks, they cover every vertex once, in the mesh's order.
+
+    `fields` has such values for each field, and `values` is the first.
     """
 
     summary: dict[str, Any]
     history: dict[str, Array]
     points: Array
     values: Array
+    fields: dict[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Rows:
     points: Array  # (rows, 2): the vertex, the node on an edge, or the centroid for an unknown inside a cell
     vertices: Array  # the vertex, counted in the mesh's order, or -1
     cells: Array  # the cell for an unknown inside one, or -1
+    fields: Array  # the field, counted from 0
 
 
 class Solver:
@@ -96,21 +100,23 @@ class Solver:
         with self._open() as session:
             rows = session.simulation.history
             history = {name: np.array([row[name] for row in rows]) for name in (rows[0] if rows else ())}
-            return Result(self.summary(), history, *session.vertex_values())
+            points, fields = session.vertex_values()
+            return Result(self.summary(), history, points, next(iter(fields.values())), fields)
 
-    def sample(self, points: ArrayLike) -> Array:
-        """The solution at `points`, shape (n, 2), at the full order of the elements. Returns shape (n,)."""
+    def sample(self, points: ArrayLike, field: str | None = None) -> Array:
+        """A field, by default the first, at `points`, shape (n, 2), at the full order of the elements."""
         with self._open() as session:
-            return session.sample(points)
+            return session.sample(points, field)
 
-    def set_values(self, values: Any) -> None:
-        """Replace the present state. Dirichlet values stay as the case gives them.
+    def set_values(self, values: Any, field: str | None = None) -> None:
+        """Replace a field, by default the first. Dirichlet values stay as the case gives them.
 
         `values` is a number, a formula or a callable of x and y; a PETSc vector laid out like `vector()`; or at
-        order 1 an array over all the vertices, or over this rank's `result().points`.
+        order 1 an array over all the vertices, or over this rank's `result().points`. A vector with no `field`
+        replaces all the fields.
         """
         with self._open() as session:
-            session.set_values(values)
+            session.set_values(values, field)
 
     def reset(self, overrides: Mapping[str, Any] | None = None, /, **parameters: Any) -> None:
         """Go back to the start, with other parameters or any other keys. Changes add to those made before.

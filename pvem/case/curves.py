@@ -22,6 +22,7 @@ _MOST_KNOTS = 100_000
 class Curve(NamedTuple):
     capacity: Formula  # of u alone
     melting: Melting | None
+    size: float  # of u
 
 
 class CurveTable(NamedTuple):
@@ -38,19 +39,19 @@ class CurveTable(NamedTuple):
     melted: Array  # (intervals + 1, curves): the fraction at each knot
 
 
-def tabulate(curves: Sequence[Curve], size: float) -> CurveTable:
-    """`size` is that of u."""
+def tabulate(curves: Sequence[Curve]) -> CurveTable:
     meltings = [curve.melting for curve in curves if curve.melting]
-    knots = np.unique([edge for melting in meltings for edge in melting[1:]] + [-_REACH * size, 0.0, _REACH * size])
-    for curve in curves:
-        knots = _refined(curve.capacity, knots, size)
+    sizes = np.array([curve.size for curve in curves])
+    reach = _REACH * sizes.max()
+    knots = np.unique([edge for melting in meltings for edge in melting[1:]] + [-reach, 0.0, reach])
+    knots = np.unique(np.concatenate([_refined(curve.capacity, knots, curve.size) for curve in curves]))
     knots = np.sort(np.append(knots, np.unique([each.start for each in meltings if each.start == each.stop])))
 
     widths = np.diff(knots)[:, None]
     # The line through the two Gauss points has the right integral to fourth order.
     middles = knots[:-1, None] + widths / 2
     left, right = (_capacities(curves, middles + sign * widths / 12**0.5) for sign in (-1, 1))
-    is_sliver = widths < 1e-9 * size
+    is_sliver = widths < 1e-9 * sizes
     slope = np.where(is_sliver, 0, (right - left) * 3**0.5 / np.maximum(widths, 1e-300))
     mean = (left + right) / 2
     capacity = mean - slope * widths / 2

@@ -194,8 +194,13 @@ def largest_parts(root: Node, is_wanted: Callable[[Node], bool]) -> list[Node]:
 
 
 def field_names(node: Node) -> list[str]:
-    """The unknowns that a formula reads. It calls its own field u."""
-    return sorted(name for name in node.variables if name == "u")
+    """The variables of the fields that a formula reads: u for its own field, and `other_field(name)` for the rest."""
+    return sorted(name for name in node.variables if name == "u" or name.startswith("@"))
+
+
+def other_field(name: str) -> str:
+    """The variable by which the formulas of other fields read this one."""
+    return f"@{name}"
 
 
 def parts_free_of_fields(root: Node) -> list[Node]:

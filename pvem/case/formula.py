@@ -44,7 +44,7 @@ class Formula:
     def uses(self, *names: str) -> bool:
         return not self.node.variables.isdisjoint(names)
 
-    @property
+    @cached_property
     def fields(self) -> list[str]:
         return field_names(self.node)
 
@@ -98,9 +98,11 @@ class Formula:
         """Refuse the formula at the first place where `holds` is false."""
         if holds.all():
             return
-        names = [name for name in ("t", "x", "y", "u") if self.uses(name) and name in variables]
+        names = [name for name in ("t", "x", "y", *self.fields) if self.uses(name) and name in variables]
         holds, *columns = np.broadcast_arrays(holds, *(variables[name] for name in names))
-        place = ", ".join(f"{name} = {column.flat[holds.argmin()]:.9g}" for name, column in zip(names, columns))
+        place = ", ".join(
+            f"{name.lstrip('@')} = {column.flat[holds.argmin()]:.9g}" for name, column in zip(names, columns)
+        )
         raise InputError(f"{self.key} {fault}{' at ' + place if place else ''}; {remedy}")
 
     def raise_callback_error(self) -> None:

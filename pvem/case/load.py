@@ -11,6 +11,7 @@ import msgspec
 
 from pvem.base.errors import InputError, suggest
 from pvem.case.expression import Node
+from pvem.case.fields import of_field, read_field_names
 from pvem.case.lookup import Lookup
 from pvem.case.overrides import as_entries, override
 from pvem.case.physics import Physics
@@ -47,14 +48,19 @@ class Case:
     origin: str  # the name by which messages refer to the case
     settings: Settings
     names: Names  # the parameters and tables
-    physics: Physics
+    fields: tuple[Physics, ...]
     mesh_path: Path  # `mesh.source`, read as a path
-    initial_folder: Path | None  # `equation.initial_from`
+    initial_folders: Mapping[str, Path]  # `equation.initial_from`, by field
     mesh_is_overridden: bool
     mesh_identity: object  # shared by the changed copies of a case for as long as their mesh is the same
     directory: Path | None  # of the output
     warnings: tuple[str, ...]  # likely slips, for the run to report
     _source: _Source
+
+    @property
+    def physics(self) -> Physics:
+        """Of the first field."""
+        return self.fields[0]
 
     def changed(self, overrides: Mapping[str, Any]) -> "Case":
         """With more dotted keys overridden. The case file is not read again."""
@@ -101,21 +107,30 @@ def _build(origin: str, source: _Source, overrides: Mapping[str, Any]) -> Case:
             if name in parameters:
                 raise InputError(f"tables.{name}: a parameter has that name too; rename one")
         names: dict[str, Node | Lookup] = {**parameters, **read_tables(settings.tables, source.path)}
+        fields = read_field_names(settings, names)
     except InputError as error:
         raise InputError(f"{origin}: {error}") from None
-    initial_from = settings.equation.initial_from
+    initial_from = {name: of_field(settings.equation.initial_from, name) for name in fields}
     directory = settings.output.directory
     return Case(
         origin,
         settings,
         names,
-        read_physics(settings, names, origin),
+        read_physics(settings, names, fields, origin),
         mesh_path=source.path("mesh.source", settings.mesh.source or ""),
-        initial_folder=source.path("equation.initial_from", initial_from) if initial_from else None,
+        initial_folders={
+            name: source.path(f"equation.initial_from.{name}", text)
+            for name, text in initial_from.items()
+            if text is not None
+        },
         mesh_is_overridden=source.is_overridden("mesh.source"),
         mesh_identity=object(),
         directory=source.path("output.directory", directory) if directory else None,
-        warnings=(*source.warnings, *_defaults_beside_given(data, settings)),
+        warnings=(
+            *source.warnings,
+            *_defaults_beside_given(data, settings),
+            *_fields_without_conductivity(settings, fields),
+        ),
         _source=source,
     )
 
@@ -165,3 +180,9 @@ def _defaults_beside_given(data: Mapping[str, Any], settings: Settings) -> Itera
                 f"material[{missing[0]}] has no {key} and so gets 1, beside the {key} of material[{given[0]}]; "
                 f"an entry inherits nothing, so give it one, or write {key} = 1"
             )
+
+
+def _fields_without_conductivity(settings: Settings, fields: tuple[str, ...]) -> Iterator[str]:
+    for index, entry in enumerate(settings.material):
+        for name in (name for name in fields if of_field(entry.conductivity, name) is None):
+            yield f"material[{index}].conductivity leaves out {name}, which so gets 1; give 0 if it does not diffuse"

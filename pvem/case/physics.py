@@ -28,6 +28,10 @@ class Tensor(NamedTuple):
         return self.xx.node is self.yy.node and not self.xy and not self.yx
 
     @property
+    def is_zero(self) -> bool:
+        return not any(self)
+
+    @property
     def is_constant(self) -> bool:
         """Whether it depends on position alone."""
         return not any(entry.uses("t") or entry.fields for entry in self)
@@ -126,8 +130,12 @@ class PointSource(NamedTuple):
 
 @dataclass(frozen=True)
 class Physics:
-    """c u_t - div(K grad u) = source + reaction. Formulas may also use the index `material` of a cell's entry."""
+    """c u_t - div(K grad u) = source + reaction, for one field.
 
+    Formulas may also use the other fields, and the index `material` of a cell's entry.
+    """
+
+    name: str
     materials: tuple[Material, ...]
     boundaries: tuple[Boundary, ...]
     contacts: tuple[Contact, ...]

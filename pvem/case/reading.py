@@ -1,10 +1,14 @@
 """From a case's settings to its physics."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
+
+from msgspec import structs
 
 from pvem.base.errors import InputError, suggest
 from pvem.case.exact import by_material, derived_source, exact_names
 from pvem.case.expression import ZERO, Node, substitute, variable
+from pvem.case.fields import acts_on, of_field, section_of_field
 from pvem.case.formula import Formula
 from pvem.case.physics import (
     Boundary,
@@ -20,46 +24,73 @@ from pvem.case.physics import (
     RobinBC,
 )
 from pvem.case.regularize import split_off_source
-from pvem.case.schema import BoundarySection, ContactSection, MaterialSection, Settings
+from pvem.case.schema import BoundarySection, ContactSection, MaterialSection, PointSourceSection, Settings
 from pvem.case.values import Names, ValueReader, required_count
 
 _ABSOLUTE_ZERO = {"C": -273.15, "K": 0.0}
 
 
-def read_physics(settings: Settings, names: Names, origin: str) -> Physics:
-    reader = ValueReader(f"{origin}: ", names)
-    equation = settings.equation
-    entries = settings.material or (MaterialSection(),)
+def read_physics(settings: Settings, names: Names, fields: tuple[str, ...], origin: str) -> tuple[Physics, ...]:
+    """One for each field."""
+    readers = [ValueReader(f"{origin}: ", names, fields, field) for field in fields]
+    exacts = {
+        reader.field: reader.formula(value, "equation.exact", "t x y")
+        for reader in readers
+        if (value := of_field(settings.equation.exact, reader.field)) is not None
+    }
+    return tuple(_physics(reader, _settings_of_field(settings, reader.field), exacts) for reader in readers)
+
+
+def _settings_of_field(settings: Settings, name: str) -> Settings:
+    materials = tuple(section_of_field(entry, name) for entry in settings.material or (MaterialSection(),))
+    return structs.replace(settings, material=materials, equation=section_of_field(settings.equation, name))
+
+
+def _physics(reader: ValueReader, settings: Settings, exacts: Mapping[str, Formula]) -> Physics:
+    entries = settings.material
     materials = tuple(_material(reader, entry, index, settings.method.order) for index, entry in enumerate(entries))
-    exact = None if equation.exact is None else reader.formula(equation.exact, "equation.exact", "t x y")
-    known = exact_names(exact, materials)
-    boundaries = tuple(_boundary(reader, entry, index, known) for index, entry in enumerate(settings.boundary))
-    contacts = tuple(_contact(reader, entry, index, materials) for index, entry in enumerate(settings.contact))
+    exact = exacts.get(reader.field)
+    solution = {reader.variable_of(name).value: formula for name, formula in exacts.items()}
+    known = exact_names(solution, materials)
+
+    def own(section: Sequence[Any]) -> list[tuple[int, Any]]:
+        return [(index, entry) for index, entry in enumerate(section) if acts_on(entry, reader.field)]
+
+    boundaries = tuple(_boundary(reader, entry, index, known) for index, entry in own(settings.boundary))
+    contacts = tuple(_contact(reader, entry, index, materials) for index, entry in own(settings.contact))
+    point_sources = tuple(_point_source(reader, entry, index) for index, entry in own(settings.point_source))
     for section, named in (("material", materials), ("boundary", boundaries), ("contact", contacts)):
         if len({entry.name for entry in named}) < len(named):
-            raise InputError(f"{origin}: two {section} entries have the same name; rename one")
+            raise InputError(f"{reader.prefix}two {section} entries have the same name; rename one")
 
     source, reaction = _source_and_reaction(reader, settings, entries)
-    if exact is not None and equation.source is None and all(entry.source is None for entry in entries):
-        if "exact_flux" not in known:
-            raise InputError(f"{exact.key}: no source can be derived through a callable; give equation.source")
-        node = derived_source(materials, reaction.node, exact.node, settings.time.is_steady, settings.mesh.axisymmetric)
-        source = Formula(node, f"{origin}: the source derived from equation.exact", is_resolved=True)
-    point_sources = tuple(
-        PointSource(
-            f"{origin}: point_source[{i}].at", entry.at, reader.formula(entry.power, f"point_source[{i}].power", "t")
-        )
-        for i, entry in enumerate(settings.point_source)
-    )
+    if exact is not None and settings.equation.source is None and all(entry.source is None for entry in entries):
+        node = derived_source(materials, reaction, solution, settings.time.is_steady, settings.mesh.axisymmetric)
+        source = Formula(node, reader.key("the source derived from equation.exact"), is_resolved=True)
     initial = _initial(reader, settings, entries, exact)
-    return Physics(materials, boundaries, contacts, point_sources, source, reaction, initial, exact)
+    return Physics(reader.field, materials, boundaries, contacts, point_sources, source, reaction, initial, exact)
 
 
-def _material(reader: ValueReader, entry: MaterialSection, index: int, order: int) -> Material:
+def _point_source(reader: ValueReader, entry: PointSourceSection, index: int) -> PointSource:
+    key = f"point_source[{index}]"
+    return PointSource(f"{reader.prefix}{key}.at", entry.at, reader.formula(entry.power, f"{key}.power", "t"))
+
+
+def _material(reader: ValueReader, entry: Any, index: int, order: int) -> Material:
+    """`entry` is a `MaterialSection` with one field's values."""
     key = f"material[{index}]"
     conductivity = reader.tensor(entry.conductivity, f"{key}.conductivity", "u t | x y")
-    arguments = "u" if callable(entry.capacity) and required_count(entry.capacity) == 1 else "u | x y"
-    capacity = reader.formula(entry.capacity, f"{key}.capacity", arguments, "cell")
+    if callable(entry.capacity):  # it takes its own field alone
+        alone = ValueReader(reader.key(""), reader.names)
+        arguments = "u" if required_count(entry.capacity) == 1 else "u | x y"
+        capacity = alone.formula(entry.capacity, f"{key}.capacity", arguments)
+    else:
+        capacity = reader.formula(entry.capacity, f"{key}.capacity", "u x y", "cell")
+    if set(capacity.fields) - {"u"}:
+        raise InputError(
+            f"{capacity.key} depends on another field, which does not work; give one value for each field, as in "
+            f"capacity = {{ {reader.field} = ... }}, that depends on that field alone"
+        )
     if (entry.latent_heat is None) != (entry.melting is None):
         raise InputError(f"{reader.prefix}{key} needs latent_heat and melting together; add the other")
     melting = None
@@ -110,7 +141,7 @@ def _initial(
         raise InputError(f"{reader.prefix}equation has both initial and initial_from; give one of them")
     common = reader.formula(equation.initial, "equation.initial", "x y", "vertex", t=ZERO)
     if equation.initial_from is not None:
-        common = Formula(variable("saved"), f"{reader.prefix}equation.initial_from")
+        common = Formula(variable("saved"), reader.key("equation.initial_from"))
     elif exact is not None and equation.initial is None:
         common = exact.derived(substitute(exact.node, {"t": ZERO}))
     own = [
@@ -165,4 +196,9 @@ def _contact(reader: ValueReader, entry: ContactSection, index: int, materials: 
         if between[0] == between[1]:
             raise InputError(f"{reader.prefix}{key}.between names one material twice; select its edges by tag or where")
     conductance = reader.formula(entry.conductance, f"{key}.conductance", "u | t x y")
+    if set(conductance.fields) - {"u"}:
+        raise InputError(
+            f"{conductance.key} depends on another field, which does not work; "
+            "give each field an entry of its own, with the key field"
+        )
     return Contact(entry.name or str(index), reader.selector(entry, key), between, conductance)

@@ -1,13 +1,28 @@
 """Rewriting a reaction so that it is well behaved wherever the discrete solution may go."""
 
+from collections.abc import Mapping
+
 from pvem.case.calculus import STEPS
-from pvem.case.expression import OPERATIONS, ZERO, Node, apply, fold, largest_parts, substitute, variable, walk
+from pvem.case.expression import (
+    OPERATIONS,
+    ZERO,
+    Node,
+    apply,
+    combine,
+    field_names,
+    fold,
+    largest_parts,
+    number,
+    substitute,
+    variable,
+    walk,
+)
 from pvem.case.lookup import Lookup
 
 
 def split_off_source(root: Node) -> tuple[Node, Node]:
-    """The summands that are free of u and not constant in space, and the rest. The former are better integrated."""
-    if "u" not in root.variables:
+    """The summands that are free of the fields and not constant in space, and the rest. The former are better integrated."""
+    if not field_names(root):
         return (root, ZERO) if root.variables & {"x", "y"} else (ZERO, root)
     if root.op not in ("+", "-"):
         return ZERO, root
@@ -15,25 +30,29 @@ def split_off_source(root: Node) -> tuple[Node, Node]:
     return apply(root.op, left[0], right[0]), apply(root.op, left[1], right[1])
 
 
-def soften_powers(root: Node, resolution: float) -> Node:
-    """A fractional power of a base b that depends on u is continued by 0 below b = 0, where u may undershoot.
+def soften_powers(root: Node, resolutions: Mapping[str, float]) -> Node:
+    """A fractional power of a base b that depends on a field is 0 below b = 0, where the field may undershoot.
 
     An exponent p under 1 has no bounded slope at 0. There b^p becomes b d^(p - 1), the chord up to the value d that b
-    takes within `resolution` of its zero.
+    takes within each field's resolution of its zero.
     """
-    u = variable("u")
+
+    def spread(base: Node, name: str) -> Node:
+        shifted = (substitute(base, {name: variable(name) + sign * resolutions[name]}) for sign in (1, -1))
+        above, below = (apply("max", each, 0) for each in shifted)
+        return apply("abs", above - below)
 
     def rule(node: Node, args: list[Node]) -> Node:
         if not args:
             return node
         exponent = 0.5 if node.op == "sqrt" else args[1].value if node.op == "pow" and args[1].op == "number" else 0
-        if "u" not in node.variables or exponent < 0 or exponent % 1 == 0:
+        if not field_names(node) or exponent < 0 or exponent % 1 == 0:
             return apply(node.op, *args) if node.op in OPERATIONS else Node(node.op, tuple(args), node.value)
         base = apply("max", 0, args[0])
         if exponent > 1:
             return base**exponent
-        above, below = (apply("max", substitute(args[0], {"u": u + shift}), 0) for shift in (resolution, -resolution))
-        chord_end = Node("constant", (apply("max", apply("abs", above - below), 1e-300),))
+        spreads = [spread(args[0], name) for name in field_names(args[0])]
+        chord_end = Node("constant", (combine("max", [*spreads, number(1e-300)]),))
         return apply("where", apply("<", base, chord_end), base * chord_end ** (exponent - 1), base**exponent)
 
     return fold(root, rule)
@@ -41,12 +60,15 @@ def soften_powers(root: Node, resolution: float) -> Node:
 
 def switches_in_space(root: Node) -> list[Node]:
     """The parts, such as `x > 0.5`, that jump with position alone."""
-    return largest_parts(root, lambda node: _is_step(node) and bool(node.variables) and not node.variables & {"u", "t"})
+    return largest_parts(
+        root,
+        lambda node: _is_step(node) and bool(node.variables) and "t" not in node.variables and not field_names(node),
+    )
 
 
 def switches_in_u(root: Node) -> list[Node]:
-    """The parts, such as `u < 1`, that jump as u changes."""
-    return largest_parts(root, lambda node: _is_step(node) and "u" in node.variables)
+    """The parts, such as `u < 1`, that jump as a field changes."""
+    return largest_parts(root, lambda node: _is_step(node) and bool(field_names(node)))
 
 
 def _is_step(node: Node) -> bool:
@@ -54,8 +76,8 @@ def _is_step(node: Node) -> bool:
 
 
 def without_modulo(root: Node) -> Node:
-    """With mod(a, b) written as a - b floor(a / b) where it depends on u, so that its jumps show."""
-    remainders = [node for node in walk(root) if node.op == "mod" and "u" in node.variables]
+    """With mod(a, b) written as a - b floor(a / b) where it depends on a field, so that its jumps show."""
+    remainders = [node for node in walk(root) if node.op == "mod" and field_names(node)]
     return replace_parts(
         root, {node: node.args[0] - node.args[1] * apply("floor", node.args[0] / node.args[1]) for node in remainders}
     )

@@ -9,9 +9,11 @@ SCHEMES = ("auto", "euler", "ssprk3", "ssprk54", "ssprk104", "rkl2", "implicit-e
 
 Real = Annotated[float, Meta(ge=-1e300, le=1e300)]
 Positive = Annotated[float, Meta(gt=0, le=1e300)]
+NonNegative = Annotated[float, Meta(ge=0, le=1e300)]
 Count = Annotated[int, Meta(ge=0, lt=2**31)]
-Value = Any  # a number or a formula; from Python, also a callable or an array
+Value = Any  # a number or a formula; from Python, also a callable or an array; in places, a table by field
 Tags = str | int | tuple[str | int, ...]
+Fields = tuple[str, ...] | None
 
 
 class Section(Struct, frozen=True, forbid_unknown_fields=True):
@@ -52,8 +54,9 @@ class MaterialSection(Section, frozen=True):
     where: Value = None
     conductivity: Value = 1.0
     capacity: Value = 1.0
-    latent_heat: Annotated[float, Meta(ge=0, le=1e300)] | None = None
-    melting: float | tuple[Real, Real] | None = None  # msgspec crashes on a union with `Real` here
+    latent_heat: NonNegative | dict[str, NonNegative] | None = None
+    # msgspec crashes on a union of `Real` with a tuple.
+    melting: float | tuple[Real, Real] | dict[str, float | tuple[Real, Real]] | None = None
     source: Value = None
     reaction: Value = None
     initial: Value = None
@@ -78,12 +81,14 @@ class BoundarySection(Section, frozen=True):
     flux: Value = None
     robin: RobinSection | None = None
     radiation: RadiationSection | None = None
+    field: Fields = None
 
 
 class ContactSection(Section, frozen=True):
     conductance: Value
     name: str | None = None
     between: tuple[str | int, str | int] | None = None
+    field: Fields = None
     tag: Tags | None = None
     where: Value = None
 
@@ -91,6 +96,7 @@ class ContactSection(Section, frozen=True):
 class PointSourceSection(Section, frozen=True):
     at: tuple[Real, Real]
     power: Value
+    field: Fields = None
 
 
 class TableSection(Section, frozen=True):
@@ -102,10 +108,11 @@ class TableSection(Section, frozen=True):
 
 
 class EquationSection(Section, frozen=True):
+    fields: Fields = None
     source: Value = None
     reaction: Value = None
     initial: Value = None
-    initial_from: str | None = None
+    initial_from: str | dict[str, str] | None = None
     exact: Value = None
 
 
@@ -122,7 +129,7 @@ class TimeSection(Section, frozen=True):
     dt: Positive | None = None
     cfl: Positive = 0.9
     tolerance: Annotated[float, Meta(ge=1e-14, lt=1)] = 1e-6
-    absolute_tolerance: Annotated[float, Meta(ge=0, le=1e300)] | None = None
+    absolute_tolerance: NonNegative | dict[str, NonNegative] | None = None
     max_dt: Positive | None = None
 
     @property
@@ -140,7 +147,7 @@ class OutputSection(Section, frozen=True):
     every: Positive | None = None
     history_every: Positive | None = None
     probes: tuple[tuple[Real, Real], ...] = ()
-    checkpoint_seconds: Annotated[float, Meta(ge=0, le=1e300)] = 600.0
+    checkpoint_seconds: NonNegative = 600.0
     wall_seconds: Positive | None = None
 
 

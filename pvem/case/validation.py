@@ -34,8 +34,7 @@ def validate(data: Mapping[str, Any], parameters: Mapping[str, Node]) -> Setting
 def _tidy(value: Any, kind: inspect.Type, key: str, parameters: Mapping[str, Node]) -> Any:
     """Refuse unknown keys and choices, and accept the forms that people write for a number or a list."""
     if isinstance(kind, inspect.UnionType):
-        pairs = [each for each in kind.types if isinstance(each, inspect.TupleType)]
-        kind = pairs[0] if pairs and isinstance(value, list | tuple | np.ndarray) else kind.types[0]
+        kind = _branch_for(value, kind)
     if isinstance(kind, inspect.AnyType):
         return value
     if isinstance(value, np.ndarray | np.generic):
@@ -66,6 +65,15 @@ def _tidy(value: Any, kind: inspect.Type, key: str, parameters: Mapping[str, Nod
         case inspect.StrType(), PurePath():
             return str(value)
     return value
+
+
+def _branch_for(value: Any, union: inspect.UnionType) -> inspect.Type:
+    for kind in union.types:
+        if isinstance(kind, inspect.TupleType) and isinstance(value, list | tuple | np.ndarray):
+            return kind
+        if isinstance(kind, inspect.DictType) and isinstance(value, Mapping):
+            return kind
+    return union.types[0]
 
 
 def _refuse_named_table(key: str, name: str, value: Any, known: Mapping[str, Any]) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pvem.base.errors import InputError
-from pvem.case.expression import ZERO, Node, number, variable
+from pvem.case.expression import ZERO, Node, number, other_field, variable
 from pvem.case.formula import Callback, Formula, UserArray
 from pvem.case.lookup import Lookup
 from pvem.case.parser import RESERVED, parse
@@ -41,15 +41,25 @@ def check_name(key: str, name: Any) -> None:
 class ValueReader:
     prefix: str  # of the keys in messages
     names: Names  # the parameters and tables
+    fields: tuple[str, ...] = ("u",)
+    field: str = "u"  # the one whose values are read
+
+    def key(self, key: str) -> str:
+        """As messages name it."""
+        return f"{self.prefix}field {self.field}: {key}" if len(self.fields) > 1 else self.prefix + key
+
+    def variable_of(self, field: str) -> Node:
+        return variable("u" if field == self.field else other_field(field))
 
     def formula(self, value: Any, key: str, arguments: str, entity: str = "", **names: Node) -> Formula:
         """An array runs over `entity`.
 
-        `arguments` are the variables, in the order that a callable takes them. Those before a `|` are optional: a
-        callable gets them if it requires that many.
+        `arguments` are the variables, in the order that a callable takes them, where u stands for all the fields.
+        Those before a `|` are optional: a callable gets them if it requires that many.
         """
-        key = self.prefix + key
-        variables = {name: variable(name) for name in arguments.replace("|", "").split()}
+        key = self.key(key)
+        optional, _, required = arguments.rpartition("|")
+        variables = self._variables(f"{optional} {required}")
         if value is None:
             return Formula(ZERO, key)
         if isinstance(value, str):
@@ -62,11 +72,19 @@ class ValueReader:
                 raise InputError(f"{key} is not finite; give a finite number")
             return Formula(number(float(value)), key)
         if callable(value) and variables:
-            taken = list(variables) if required_count(value) == len(variables) else arguments.rpartition("|")[2].split()
-            return Formula(Node("call", tuple(map(variable, taken)), Callback(value, key, ", ".join(taken))), key)
+            taken = variables if required_count(value) == len(variables) else self._variables(required)
+            return Formula(Node("call", tuple(taken.values()), Callback(value, key, ", ".join(taken))), key)
         if entity and isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.kind in "fiu":
             return Formula(Node("call", (variable(entity),), UserArray(value.astype(np.float64), key, entity)), key)
         raise InputError(f"{key} cannot be {type(value).__name__}; give a number, or a formula in quotes")
+
+    def _variables(self, arguments: str) -> dict[str, Node]:
+        variables: dict[str, Node] = {}
+        for name in arguments.split():
+            variables |= (
+                {each: self.variable_of(each) for each in self.fields} if name == "u" else {name: variable(name)}
+            )
+        return variables
 
     def tensor(self, value: Any, key: str, arguments: str) -> Tensor:
         if isinstance(value, np.ndarray) and value.ndim > 1:
@@ -75,14 +93,15 @@ class ValueReader:
             scalar = self.formula(value, key, arguments, "cell")
             return Tensor(scalar, scalar.derived(ZERO), scalar.derived(ZERO), scalar)
         if len(value) != 2 or any(not isinstance(row, list | tuple | np.ndarray) or len(row) != 2 for row in value):
-            raise InputError(f"{self.prefix}{key} has the wrong shape; give one value, or [[xx, xy], [xy, yy]]")
+            raise InputError(f"{self.key(key)} has the wrong shape; give one value, or [[xx, xy], [xy, yy]]")
         return Tensor(*(self.formula(entry, key, arguments, "cell") for row in value for entry in row))
 
     def selector(self, entry: Any, key: str) -> Selector:
         if entry.tag == ():
             raise InputError(f"{self.prefix}{key}.tag is an empty list; name a tag, or leave the key out")
         tags = () if entry.tag is None else entry.tag if isinstance(entry.tag, tuple) else (entry.tag,)
-        where = None if entry.where is None else self.formula(entry.where, f"{key}.where", "x y")
+        for_all_fields = ValueReader(self.prefix, self.names)
+        where = None if entry.where is None else for_all_fields.formula(entry.where, f"{key}.where", "x y")
         return Selector(self.prefix + key, tuple(map(str, tags)), where)
 
 

@@ -1,6 +1,9 @@
 """Checking that a steady problem has one solution."""
 
+from collections.abc import Sequence
+
 import numpy as np
+from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import connected_components
 
 from pvem.base.arrays import Array, connected_labels
@@ -13,21 +16,22 @@ from pvem.space.space import Space
 from pvem.space.sparse import with_values
 
 
-def check_anchored(operator: Operator, space: Space, origin: str) -> None:
-    """Every connected piece of the mesh needs a Dirichlet or Robin edge, or any constant could be added to it."""
-    if any(term.boundary is None and not term.is_conservative for term in operator.nonlinear):
-        return  # a reaction may settle the constant
+def check_anchored(operator: Operator, spaces: Sequence[Space], origin: str) -> None:
+    """In each field, every connected piece of the mesh needs an anchor, or any constant could be added to it.
+
+    That is a Dirichlet value, a flux that depends on the solution, or a reaction.
+    """
     comm = operator.comm
     dofmap = operator.dofmap
-    count, piece = connected_components(with_values(operator.full_pattern, 1), directed=False)
+    count, piece = connected_components(_links(operator), directed=False)
     piece = piece + (comm.exscan(count) or 0)
     is_anchor = np.arange(dofmap.n_local) >= dofmap.n_free
     for linear in operator.matrix_terms:
         if linear.boundary is not None:
             is_anchor |= linear.matrix.diagonal() > 0
     for term in operator.nonlinear:
-        for dofs in term.touched_dofs(operator.mass.unit) if term.boundary is not None else ():
-            is_anchor[dofs] = True
+        for blocks in () if term.is_conservative else term.jacobian(0.0, operator.mass.unit):
+            is_anchor[blocks.rows] = True
 
     # The ranks' pieces join where one has a ghost of another's.
     with Resources() as resources:
@@ -38,11 +42,25 @@ def check_anchored(operator: Operator, space: Space, origin: str) -> None:
     gathered = comm.gather((count, links, np.unique(piece[is_anchor])))
     adrift = on_root(comm, lambda: _adrift(gathered or []))
     with together(comm):
-        for x, y in space.subdomain.mesh.points[np.isin(piece[space.dofs.vertex_dofs], adrift)][:1]:
-            raise InputError(
-                f"{origin}: the steady problem has no unique solution, since the part of the mesh at "
-                f"({x:.9g}, {y:.9g}) has no dirichlet or robin boundary; add one, or use a transient time.scheme"
-            )
+        for space in spaces:
+            for x, y in space.subdomain.mesh.points[np.isin(piece[space.dofs.vertex_dofs], adrift)][:1]:
+                field = f" for {space.name}" * operator.is_system
+                raise InputError(
+                    f"{origin}: the steady problem has no unique solution{field}, since the part of the mesh at "
+                    f"({x:.9g}, {y:.9g}) has no dirichlet or robin boundary; add one, or use a transient time.scheme"
+                )
+
+
+def _links(operator: Operator) -> csr_matrix:
+    """The pattern of the Jacobian within each field."""
+    pattern = operator.full_pattern
+    if not operator.is_system:
+        return with_values(pattern, 1)
+    field_of = operator.dofmap.field_of
+    is_within = np.repeat(field_of, np.diff(pattern.indptr)) == field_of[pattern.indices]
+    links = with_values(pattern, is_within.astype(np.float64)).copy()
+    links.eliminate_zeros()
+    return links
 
 
 def _adrift(gathered: list[tuple[int, Array, Array]]) -> Array:

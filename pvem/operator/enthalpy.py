@@ -5,10 +5,11 @@ the vertex, times any factor in x and y. The schemes step y = H / M with the con
 conserved exactly, and a sharp melting point needs no smearing. H rises with u, and is inverted vertex by vertex.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_matrix, hstack
 
 from pvem.base.arrays import Array
 from pvem.base.errors import InputError, RunError
@@ -30,16 +31,21 @@ class _Shares(NamedTuple):
     weights: Array
 
 
+class FieldCurves(NamedTuple):
+    """One field's part of an `Enthalpy`."""
+
+    curves: list[Curve]
+    materials: list[Material]  # of each curve
+    weights: csr_matrix  # W, shape (n_local, curves)
+
+
 class Enthalpy:
     """Arrays are local, shape (n_local,). W is whole only at the dofs that this rank owns."""
 
-    def __init__(
-        self, materials: list[Material], curves: list[Curve], weights: csr_matrix, mass: Array, size: float
-    ) -> None:
-        """`materials` has the material of each curve, and `weights` is W, shape (n_local, curves)."""
-        self.materials = materials
-        self.table = tabulate(curves, size)
-        self._weights = weights
+    def __init__(self, fields: Sequence[FieldCurves], mass: Array) -> None:
+        self.materials = [material for field in fields for material in field.materials]
+        self.table = tabulate([curve for field in fields for curve in field.curves])
+        weights = self._weights = hstack([field.weights for field in fields], format="csr")
         self._shares = _Shares(weights.indptr, weights.indices, weights.data / np.repeat(mass, np.diff(weights.indptr)))
         # Where in the table each dof was last found, which is where the next search starts.
         self._intervals = np.full(len(mass), np.searchsorted(self.table.knots, 0), np.int32)
@@ -106,7 +112,7 @@ class Enthalpy:
 
 class EnthalpyAssembler:
     def __init__(self, cells: Cells, materials: tuple[Material, ...]) -> None:
-        self._curves: list[Curve] = []
+        self._curves: list[Curve] = []  # whose size is not yet known
         self._materials: list[Material] = []
         self._profiles: list[tuple[int, Formula]] = []
         for index, material in enumerate(materials):
@@ -126,17 +132,20 @@ class EnthalpyAssembler:
                 means = (values * weights).sum(axis=1) / weights.sum(axis=1)
                 self._weights.add(np.full(len(means), curve), batch.dofs[inside], means[:, None] * volumes[inside])
 
-    def finish(self, mass: Array, size: float) -> Enthalpy:
+    def finish(self, size: float) -> FieldCurves:
+        """`size` is that of the field."""
         self._weights.finish()
         size = max([size, *(abs(edge) for curve in self._curves if curve.melting for edge in curve.melting[1:])]) or 1
-        return Enthalpy(self._materials, self._curves, self._weights.as_matrix().T.tocsr(), mass, size)
+        weights = self._weights.as_matrix().T.tocsr()
+        weights.eliminate_zeros()
+        return FieldCurves([curve._replace(size=size) for curve in self._curves], self._materials, weights)
 
 
 def _curves_of(material: Material) -> list[tuple[Curve, Formula]]:
     """c = sum(g(u) F(x, y)), as pairs of a curve and its F. Latent heat goes with F = 1."""
     capacity = material.capacity
     if not capacity.node.variables - {"u"}:
-        return [(Curve(capacity, material.melting), capacity.derived(ONE))]
+        return [(Curve(capacity, material.melting, 1), capacity.derived(ONE))]
     products, rest = separate(substitute(capacity.node, {"u": variable("t")}))
     if rest is not ZERO:
         raise InputError(
@@ -144,10 +153,12 @@ def _curves_of(material: Material) -> list[tuple[Curve, Formula]]:
             "g(u) * F(x, y), or use several materials"
         )
     pairs = [
-        (Curve(capacity.derived(substitute(factor, {"t": variable("u")})), None), capacity.derived(profile))
+        (Curve(capacity.derived(substitute(factor, {"t": variable("u")})), None, 1), capacity.derived(profile))
         for factor, profile in products.items()
     ]
-    return pairs + [(Curve(capacity.derived(ZERO), material.melting), capacity.derived(ONE))] * bool(material.melting)
+    return pairs + [(Curve(capacity.derived(ZERO), material.melting, 1), capacity.derived(ONE))] * bool(
+        material.melting
+    )
 
 
 @kernel

@@ -123,7 +123,10 @@ class LinearSolver:
         ksp = self.ksp
         unknowns = self.dofmap.n_global_rows
         ksp.setType("gmres" if self.role == "newton" else "cg")
-        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        # A fast reaction between fields drowns the slow modes in the residual, but not in the preconditioned one.
+        norms = PETSc.KSP.NormType
+        is_system = self.role == "newton" and len(self.dofmap.fields) > 1
+        ksp.setNormType(norms.PRECONDITIONED if is_system else norms.UNPRECONDITIONED)
         ksp.setTolerances(rtol=_TOLERANCES[self.role], atol=0, max_it=5000)
         if self.role == "mass":
             ksp.setOptionsPrefix("mass_")

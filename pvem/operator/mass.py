@@ -1,7 +1,8 @@
 """The two masses: integral(c u v), lumped to a diagonal or consistent."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -14,31 +15,45 @@ from pvem.parallel.petsc import Resources
 from pvem.space.cells import Batch, Cells
 from pvem.space.ghosted import Ghosted
 from pvem.space.material_weights import MaterialWeights
-from pvem.space.sparse import Blocks, add_blocks, add_entries, with_values
+from pvem.space.sparse import Blocks, add_blocks, add_entries, linear_combination
 
 
 @dataclass(frozen=True, eq=False)
-class Mass:
+class FieldMass:
+    """Arrays are local, and 0 at the dofs of other fields."""
+
     cells: Cells
     pattern: csr_matrix  # which the consistent mass shares with the stiffness
-    lumped: Array  # the diagonal, shape (n_local,)
-    unit: Array  # the dofs of the function 1, shape (n_local,)
+    lumped: Array  # the diagonal
+    unit: Array  # the dofs of the function 1
     material_areas: Array  # in the plane
     volumes: MaterialWeights  # integral(P0 psi_i) over each material
     heats: dict[bool, MaterialWeights]  # M 1 over each, lumped and not; none for a single material
     added_capacity: float  # by lumping, as a fraction of the true one
 
-    @property
-    def area(self) -> float:
-        return float(self.material_areas.sum())
+
+class Mass:
+    """Of all the fields together."""
+
+    def __init__(self, fields: Sequence[FieldMass]) -> None:
+        self.fields = fields
+        self.lumped: Array = reduce(np.add, (field.lumped for field in fields))
+        self.unit: Array = reduce(np.add, (field.unit for field in fields))
+        self.area = float(fields[0].material_areas.sum())
+        self.added_capacity = max((field.added_capacity for field in fields), key=abs)
+
+    def own_entries(self) -> int:
+        """Of the stiffness, in this rank's rows."""
+        return sum(int(field.pattern.indptr[field.cells.space.dofmap.n_rows]) for field in self.fields)
 
     @cached_property
     def consistent(self) -> csr_matrix:
         """Assembled on first use. Collective."""
-        matrix = with_values(self.pattern, 0)
-        with together(self.cells.space.comm):
-            for batch in self.cells.batches():
-                add_blocks(matrix, Blocks(batch.dofs, batch.dofs, batch.elements.consistent_mass()))
+        matrix = linear_combination([field.pattern for field in self.fields], [0] * len(self.fields))
+        for field in self.fields:
+            with together(field.cells.space.comm):
+                for batch in field.cells.batches():
+                    add_blocks(matrix, Blocks(batch.dofs, batch.dofs, batch.elements.consistent_mass()))
         return matrix
 
 
@@ -46,7 +61,7 @@ class MassAssembler:
     def __init__(self, cells: Cells) -> None:
         self._cells = cells
         self._lumped = np.zeros(cells.space.dofmap.n_local)
-        self._unit = np.ones(cells.space.dofmap.n_local)
+        self._unit = (cells.space.dofmap.field_of == cells.space.field).astype(np.float64)
         self._own_totals = np.zeros(2)  # capacity and lumped capacity
         count = len(cells.materials)
         self._own_areas = np.zeros(count)
@@ -74,7 +89,7 @@ class MassAssembler:
             row_sums = heats if space.order > 1 else elements.capacity[:, None] * elements.l2_projector[:, 0]
             self._heats[False].add(batch.materials, batch.dofs, row_sums)
 
-    def finish(self, pattern: csr_matrix) -> Mass:
+    def finish(self, pattern: csr_matrix) -> FieldMass:
         """Collective."""
         space = self._cells.space
         areas = global_sum(space.comm, self._own_areas)
@@ -84,4 +99,4 @@ class MassAssembler:
         with Resources() as resources:
             Ghosted(space.dofmap, resources, self._lumped).update()
         added = lumped_capacity / capacity - 1
-        return Mass(self._cells, pattern, self._lumped, self._unit, areas, self._volumes, self._heats, added)
+        return FieldMass(self._cells, pattern, self._lumped, self._unit, areas, self._volumes, self._heats, added)

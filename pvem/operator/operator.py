@@ -1,5 +1,6 @@
 """The semi-discrete equation M du/dt = F(t, u), with F a sum of terms."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -11,12 +12,12 @@ from pvem.base.arrays import Array
 from pvem.base.errors import InputError, RunError
 from pvem.operator.enthalpy import Enthalpy
 from pvem.operator.mass import Mass
-from pvem.parallel.collective import global_max, global_sum, together
+from pvem.parallel.collective import global_max, together
 from pvem.parallel.petsc import Resources
 from pvem.space.dirichlet import Dirichlet
 from pvem.space.dofmap import DofMap
 from pvem.space.ghosted import Ghosted
-from pvem.space.sparse import add_blocks, linear_combination, sum_of_blocks, with_values
+from pvem.space.sparse import add_blocks, add_scaled_row_sums, linear_combination, sum_of_blocks, with_values
 from pvem.terms.base import Load, MatrixTerm, Term, few_of
 
 
@@ -58,7 +59,12 @@ class Operator:
 
     @property
     def is_nonlinear(self) -> bool:
-        return bool(self.nonlinear or self.enthalpy)
+        """Several fields count, since only Newton's method judges each by its own scale."""
+        return bool(self.nonlinear or self.enthalpy) or self.is_system
+
+    @property
+    def is_system(self) -> bool:
+        return len(self.dofmap.fields) > 1
 
     @property
     def is_symmetric(self) -> bool:
@@ -149,7 +155,7 @@ class Operator:
 
     def linear_bound(self) -> float:
         """The matrix terms' own upper bound on the eigenvalues of M^-1 K, with the lumped mass. Collective."""
-        return global_max(self.comm, self._local_bound(self.matrix_terms, self._scaling, 0.0, self.mass.unit))
+        return global_max(self.comm, self._local_bounds(self.matrix_terms, self._scaling, 0.0, self.mass.unit).max())
 
     def nonlinear_bounds(self, time: float, state: Array, linear_bound: float) -> NonlinearBounds:
         """For the state that was last completed. They are infinite if it is not finite. Collective.
@@ -167,11 +173,13 @@ class Operator:
             scaling[:rows] /= np.sqrt(capacities)
             self.update_ghosts(scaling)
             stiffening = linear_bound * max(0, 1 / capacities.min(initial=1) - 1)
-        diffusive = self._local_bound([term for term in self.nonlinear if term.is_diffusive], scaling, time, state)
-        other = self._local_bound([term for term in self.nonlinear if not term.is_diffusive], scaling, time, state)
-        bounds = [diffusive, stiffening, other if np.isfinite(state[:rows]).all() else np.inf]
-        diffusive, stiffening, other = global_max(self.comm, np.nan_to_num(bounds, nan=np.inf, posinf=np.inf)).tolist()
-        return NonlinearBounds(diffusive + stiffening, other)
+        diffusive = self._local_bounds([term for term in self.nonlinear if term.is_diffusive], scaling, time, state)
+        other = self._local_couplings([term for term in self.nonlinear if not term.is_diffusive], scaling, time, state)
+        bounds = np.array([diffusive.max(), stiffening, *other.flat])
+        if not np.isfinite(state[:rows]).all():
+            bounds[-1] = np.inf
+        bounds = global_max(self.comm, np.where(np.isnan(bounds), np.inf, bounds))
+        return NonlinearBounds(float(bounds[0] + bounds[1]), _spectral_radius(bounds[2:].reshape(other.shape)))
 
     @property
     def _scaling(self) -> Array:
@@ -179,13 +187,25 @@ class Operator:
         scaling[self.dofmap.n_free :] = 0
         return scaling
 
-    def _local_bound(self, terms: Sequence[Term], scaling: Array, time: float, state: Array) -> float:
+    def _local_bounds(self, terms: Sequence[Term], scaling: Array, time: float, state: Array) -> Array:
+        """Within each field, shape (fields,)."""
         if not terms:
-            return 0.0
+            return np.zeros(len(self.dofmap.fields))
         bound = np.zeros(self.dofmap.n_local)
         for term in terms:
             term.add_spectral_bound(bound, scaling, time, state)
-        return float(bound[: self.dofmap.n_rows].max(initial=0))
+        return self.dofmap.largest_by_field(bound)
+
+    def _local_couplings(self, terms: Sequence[Term], scaling: Array, time: float, state: Array) -> Array:
+        """Entry (k, l) bounds the norm of the block of S dF/du S from field l to field k."""
+        row_sums: dict[int, Array] = defaultdict(lambda: np.zeros(self.dofmap.n_local))
+        for term in terms if self.is_system else ():
+            for field, blocks in term.couplings(time, state):
+                add_scaled_row_sums(row_sums[field], blocks, scaling)
+        norms = np.diag(self._local_bounds(terms, scaling, time, state))
+        for field, sums in row_sums.items():
+            norms[:, field] += self.dofmap.largest_by_field(sums)
+        return norms
 
     def check_state(self, time: float, state: Array, kind: type[InputError | RunError] = RunError) -> None:
         """Stop at a complete state for which a material's property is out of its range. Collective."""
@@ -202,13 +222,16 @@ class Operator:
                 self.enthalpy.check(state, self.dofmap.own_dofs(), kind)
 
     def leak_rate(self) -> float:
-        """The rate at which a uniform excess on the free dofs would start to lose its heat. Collective."""
+        """The rate at which a uniform excess on the free dofs would start to lose its heat, in the slowest field.
+
+        Collective.
+        """
         own = slice(self.dofmap.n_rows)
         excess = self.mass.unit.copy()
         excess[self.dofmap.n_free :] = 0
-        loss = sum((term.matrix @ excess)[own] @ excess[own] for term in self.matrix_terms)
-        loss, heat = global_sum(self.comm, [loss, self.mass.lumped[own] @ excess[own] ** 2]).tolist()
-        return loss / (heat or 1)
+        loss = sum(term.matrix @ excess for term in self.matrix_terms)[own] * excess[own]  # type: ignore[index]
+        losses, heats = self.dofmap.sums_by_field(loss, self.mass.lumped[own] * excess[own] ** 2)
+        return float((losses / np.where(heats > 0, heats, 1)).min())
 
     def check(self, times: Array, state: Array) -> None:
         """Refuse data that are bad at these times, as far as that is cheap to find out. Collective."""
@@ -224,3 +247,10 @@ class Operator:
                 formula.raise_callback_error()
             for term in self.terms:
                 term.raise_data_error()
+
+
+def _spectral_radius(norms: Array) -> float:
+    """By Perron and Frobenius, it bounds that of every matrix whose blocks have at most these norms."""
+    if len(norms) == 1 or not np.isfinite(norms).all():
+        return float(norms.max())
+    return float(np.abs(np.linalg.eigvals(norms)).max())

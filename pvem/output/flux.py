@@ -26,9 +26,10 @@ class Flux:
             for material in np.intersect1d(batch.materials, np.flatnonzero(varies)):
                 inside = batch.materials == material
                 variables = {name: values[inside, 0] for name, values in centres.items()}
-                self._variable.append(
-                    (cells.materials[material].conductivity, batch.selection[inside], dofs[inside], variables)
-                )
+                conductivity = cells.materials[material].conductivity
+                names = {name for entry in conductivity for name in entry.fields}
+                read = {name: batch.dofs_of(name)[inside, : weights.shape[1]] for name in names}
+                self._variable.append((conductivity, batch.selection[inside], read, variables))
 
     def __call__(self, time: float, state: Array) -> Array:
         """Shape (own cells, 2). A K in u or t is taken at the centroid, for the mean of u round the cell."""
@@ -36,8 +37,9 @@ class Flux:
         for rows, dofs, weights in self._batches:
             values = state.take(dofs)
             flux[rows] = ((values - values[:, :1])[:, None] @ weights)[:, 0]
-        for conductivity, rows, dofs, variables in self._variable:
-            xx, xy, _, yy = (entry(u=state[dofs].mean(axis=1), t=time, **variables) for entry in conductivity)
+        for conductivity, rows, read, variables in self._variable:
+            fields = {name: state[dofs].mean(axis=1) for name, dofs in read.items()}
+            xx, xy, _, yy = (entry(t=time, **fields, **variables) for entry in conductivity)
             along_x, along_y = flux[rows].T
             flux[rows] = np.column_stack([xx * along_x + xy * along_y, xy * along_x + yy * along_y])
         return flux

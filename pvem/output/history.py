@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections.abc import Mapping
 from pathlib import Path
 
 from pvem.base.errors import InputError
@@ -10,8 +11,17 @@ from pvem.output.folder import RESTART_REMEDY, writing
 from pvem.output.monitor import Reading
 
 
-def as_row(reading: Reading) -> dict[str, float]:
-    row = {"time": reading.time} | {f"probe_{index}": value for index, value in enumerate(reading.probes)}
+def as_row(readings: Mapping[str, Reading]) -> dict[str, float]:
+    """The columns of each field after the first end in its name, as in `heat.v`."""
+    (_, first), *others = readings.items()
+    row = {"time": first.time} | _columns(first)
+    for name, reading in others:
+        row |= {f"{column}.{name}": value for column, value in _columns(reading).items()}
+    return row
+
+
+def _columns(reading: Reading) -> dict[str, float]:
+    row = {f"probe_{index}": value for index, value in enumerate(reading.probes)}
     row |= {"heat": reading.heat, "min": reading.min, "max": reading.max, "source_power": reading.source}
     row |= {f"flow_{name}": value for name, value in reading.flows.items()}
     row |= {f"contact_{name}": value for name, value in reading.contact_flows.items()}

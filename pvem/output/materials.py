@@ -8,9 +8,9 @@ import numpy as np
 from pvem.base.arrays import Array
 from pvem.case.physics import Material
 from pvem.operator.enthalpy import Enthalpy
+from pvem.operator.mass import FieldMass
 from pvem.operator.operator import Operator
 from pvem.parallel.collective import global_max, global_sum
-from pvem.space.space import Space
 
 
 class MaterialReading(NamedTuple):
@@ -26,19 +26,20 @@ class MaterialReading(NamedTuple):
 
 class MaterialMonitor:
     def __init__(
-        self, materials: Sequence[Material], space: Space, operator: Operator, enthalpy: Enthalpy | None
+        self, materials: Sequence[Material], mass: FieldMass, operator: Operator, enthalpy: Enthalpy | None
     ) -> None:
         self._materials = materials
-        self._space = space
+        self._mass = mass
+        self._space = mass.cells.space
         self._operator = operator
         self.enthalpy = enthalpy
 
     def read(self, state: Array, rows: Array) -> dict[str, MaterialReading]:
         """For a complete state, and the rows that the scheme holds. Collective."""
         space = self._space
-        mass = self._operator.mass
+        mass = self._mass
         is_own = np.zeros(len(state), bool)
-        is_own[space.dofmap.own_dofs()] = True
+        is_own[space.own_dofs()] = True
         least, largest = mass.volumes.extremes(state, space.dofs.vertex_dofs[space.subdomain.own_vertices])
         below, above = global_max(space.comm, [-least, largest])
         sums = [mass.volumes.times(state, is_own), mass.volumes.times(mass.unit, is_own)]
@@ -60,15 +61,16 @@ class MaterialMonitor:
         operator = self._operator
         sums = np.zeros((3, len(self._materials)))
         if self.enthalpy:
-            dofs = operator.dofmap.own_dofs()
+            dofs = np.flatnonzero(is_own)
             enthalpies = self.enthalpy.to_state(state[dofs], dofs)
             if operator.enthalpy:
-                enthalpies[: len(rows)] = rows
-            curve_materials = [self._materials.index(material) for material in self.enthalpy.materials]
+                enthalpies[dofs < len(rows)] = rows[dofs[dofs < len(rows)]]
+            names = [material.name for material in self._materials]
+            curve_materials = [names.index(material.name) for material in self.enthalpy.materials]
             for target, by_curve in zip(sums, self.enthalpy.by_curve(state[dofs], enthalpies, dofs)):
                 np.add.at(target, curve_materials, by_curve)
-        elif operator.mass.heats:
-            sums[0] = operator.mass.heats[operator.is_lumped].times(state, is_own)
+        elif self._mass.heats:
+            sums[0] = self._mass.heats[operator.is_lumped].times(state, is_own)
         else:
-            sums[0] = operator.dofmap.own_dot(operator.times_mass(operator.mass.unit), state)
+            sums[0] = operator.dofmap.own_dot(operator.times_mass(self._mass.unit), state)
         return sums

@@ -1,6 +1,6 @@
 """What a run reports of a state: extremes, heat, probes, and the flows that change the heat."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,14 +10,16 @@ from pvem.base.arrays import Array
 from pvem.case.calculus import derivative
 from pvem.case.expression import number
 from pvem.case.load import Case
+from pvem.operator.enthalpy import Enthalpy
 from pvem.operator.linear_solver import LinearSolver
+from pvem.operator.mass import FieldMass
 from pvem.operator.operator import Operator
 from pvem.output.materials import MaterialMonitor, MaterialReading
 from pvem.parallel.collective import global_sum
 from pvem.parallel.petsc import Resources
+from pvem.space.dirichlet import Dirichlet, joined
 from pvem.space.ghosted import Ghosted
 from pvem.space.sampling import Sampler
-from pvem.space.space import Space
 from pvem.terms.contact import ContactFlux
 
 
@@ -37,35 +39,39 @@ class Reading:
 
 
 class Monitor:
-    """Every method is collective."""
+    """Of one field. Every method is collective."""
 
     def __init__(
         self,
         case: Case,
-        space: Space,
         operator: Operator,
+        mass: FieldMass,
+        dirichlet: Mapping[str, Dirichlet],
         probes: Sampler,
-        materials: MaterialMonitor,
         contacts: Sequence[ContactFlux],
+        enthalpy: Enthalpy | None,
     ) -> None:
-        self._materials = materials
+        physics = case.fields[mass.cells.space.field]
+        self._materials = MaterialMonitor(physics.materials, mass, operator, enthalpy)
         self._contacts = contacts
-        self._space = space
         self._operator = operator
+        self._unit = mass.unit
+        self._entries = dirichlet
+        self._dirichlet = joined(list(dirichlet.values()))
         self._probes = probes
-        self._boundary_names = [boundary.name for boundary in case.physics.boundaries]
+        self._boundary_names = [boundary.name for boundary in physics.boundaries]
         self._is_steady = case.settings.time.is_steady
         # dg/dt at the fixed dofs. Only a callable is differenced.
         step = number(1e-6 * case.settings.time.duration or 1)
-        self._dirichlet_rates = operator.dirichlet.data.mapped(lambda g: g.derived(derivative(g.node, "t", step)))
+        self._dirichlet_rates = self._dirichlet.data.mapped(lambda g: g.derived(derivative(g.node, "t", step)))
 
     def read(self, time: float, state: Array, rows: Array) -> Reading:
         """For a complete state, and the rows that the scheme holds."""
         operator = self._operator
         materials = self._materials.read(state, rows)
         inputs: dict[str | None, float] = dict.fromkeys([None, *self._boundary_names], 0.0)
-        for term in operator.terms:
-            inputs[term.boundary] += term.heat_input(operator.dofmap, operator.mass.unit, time, state)
+        for term in (term for term in operator.terms if term.boundary in inputs):  # those of other fields give 0
+            inputs[term.boundary] += term.heat_input(operator.dofmap, self._unit, time, state)
         inputs.update(self._dirichlet_flows(time, state))
         source, *flows = global_sum(operator.comm, list(inputs.values())).tolist()
         return Reading(
@@ -89,7 +95,7 @@ class Monitor:
         if not self._is_steady:
             rates = self._dirichlet_rates.at(time)
             if enthalpy := self._operator.enthalpy:
-                dofs = self._operator.dirichlet.dofs
+                dofs = self._dirichlet.dofs
                 rates *= enthalpy.capacities(state[dofs], dofs)
             for name, inertia in self._inertias.items():
                 flows[name] += float(inertia @ rates)
@@ -103,9 +109,9 @@ class Monitor:
         """
         operator = self._operator
         functions = {}
-        for name, dofs in operator.dirichlet.dofs_by_name.items():
+        for name, entry in self._entries.items():
             functions[name] = np.zeros(operator.dofmap.n_local)
-            functions[name][dofs] = 1
+            functions[name][entry.dofs] = 1
         if functions and operator.dofmap.n_global_rows and not operator.is_lumped and not self._is_steady:
             with Resources() as resources:
                 solver = resources.keep(LinearSolver(operator.dofmap, "mass"))
@@ -119,6 +125,6 @@ class Monitor:
     @cached_property
     def _inertias(self) -> dict[str, Array]:
         """M v at the fixed dofs that this rank owns, shape (n_fixed,)."""
-        dofs = self._operator.dirichlet.dofs
+        dofs = self._dirichlet.dofs
         is_own = dofs < self._operator.dofmap.own_fixed.stop
         return {name: self._operator.times_mass(test)[dofs] * is_own for name, test in self._test_functions.items()}

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pvem.base.errors import InputError, PvemError
+from pvem.base.errors import InputError, PvemError, suggest
 from pvem.output.folder import HISTORY, SERIES, SUMMARY, SUMMARY_VERSION
 
 if TYPE_CHECKING:
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
     from pvem.base.arrays import Array
     from pvem.output.saved_state import SavedState
+    from pvem.output.vtkhdf import FieldPaths
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,41 +39,51 @@ class SavedResult:
     offsets: Array = field(repr=False)
     connectivity: Array = field(repr=False)
     material: Array = field(repr=False)  # each cell's [[material]] entry, from 0
+    fields: tuple[str, ...] = ("u",)
 
-    def solution(self, state: int = -1) -> Array:
-        """u at each vertex."""
-        return self._field("PointData/u", state, len(self.points))
+    def solution(self, state: int = -1, field: str | None = None) -> Array:
+        """A field at each vertex; by default the first."""
+        return self._field(self._paths(field).values, state, len(self.points))
 
-    def flux(self, state: int = -1) -> Array:
+    def flux(self, state: int = -1, field: str | None = None) -> Array:
         """-K grad u in each cell, as rows of x and y."""
-        return self._field("CellData/flux", state, len(self.material))[:, :2].copy()
+        return self._field(self._paths(field).flux, state, len(self.material))[:, :2].copy()
 
     def rank(self, state: int = -1) -> Array:
         """The rank that owned each cell, which a restart may change."""
         return self._field("CellData/rank", state, len(self.material))
 
-    def sample(self, points: ArrayLike, state: int = -1) -> Array:
-        """u at `points`, shape (n, 2), at the full order of the elements. It is NaN outside the mesh."""
+    def sample(self, points: ArrayLike, state: int = -1, field: str | None = None) -> Array:
+        """A field at `points`, shape (n, 2), at the full order of the elements. It is NaN outside the mesh."""
         from pvem.case.condition import TOLERANCE
         from pvem.space.locate import as_points
 
-        return self._function(state)(as_points(points), TOLERANCE)
+        return self._function(state, field)(as_points(points), TOLERANCE)
 
-    def _function(self, state: int = -1) -> SavedState:
+    def _paths(self, field: str | None) -> FieldPaths:
+        from pvem.output.vtkhdf import paths_of
+
+        if field is not None and field not in self.fields:
+            raise InputError(f"{self.path} has no field '{field}'; {suggest(str(field), self.fields)}")
+        return paths_of(self.fields, field or self.fields[0])
+
+    def _function(self, state: int = -1, field: str | None = None) -> SavedState:
         import numpy as np
 
         from pvem.mesh.polygons import Mesh
         from pvem.output.saved_state import SavedState
-        from pvem.output.vtkhdf import FULL_ORDER
 
+        paths = self._paths(field)
         with _opened(self.path) as root:
-            has_full_order = FULL_ORDER[0] in root
+            has_full_order = paths.on_sides in root
         sizes = len(self.connectivity), len(self.material)
         parts = [
             self._field(name, state, size) if has_full_order else np.empty((size, 0))
-            for name, size in zip(FULL_ORDER, sizes)
+            for name, size in zip((paths.on_sides, paths.moments), sizes)
         ]
-        return SavedState(Mesh.untagged(self.points, self.offsets, self.connectivity), self.solution(state), *parts)
+        return SavedState(
+            Mesh.untagged(self.points, self.offsets, self.connectivity), self.solution(state, field), *parts
+        )
 
     def _field(self, name: str, state: int, size: int) -> Array:
         count = len(self.times)
@@ -94,17 +105,19 @@ def read_result(folder: str | os.PathLike[str]) -> SavedResult:
     path = path / SERIES if path.is_dir() else path
     if not os.path.exists(path):
         raise InputError(f"{folder} holds no {SERIES}; name the output folder of a run, or wait for its first state")
+    from pvem.output.vtkhdf import field_names
+
     with _opened(path) as root:
+        fields = field_names(root.file)
         if not len(times := _times(root)):
             raise InputError(f"{path} holds no state yet; wait for the run to save one")
         points = root["Points"][:][:, :2].copy()
         cells = root["Offsets"][:], root["Connectivity"][:], root["CellData/material"][:]
     _check_cells(path, len(points), *cells)
-    if path.name != SERIES:  # a renamed copy, which the files beside it do not describe
-        return SavedResult(path, None, {}, times, points, *cells)
-    return SavedResult(
-        path, _summary(path.with_name(SUMMARY)), _history(path.with_name(HISTORY)), times, points, *cells
-    )
+    is_renamed = path.name != SERIES  # a copy, which the files beside it do not describe
+    summary = None if is_renamed else _summary(path.with_name(SUMMARY))
+    history = {} if is_renamed else _history(path.with_name(HISTORY))
+    return SavedResult(path, summary, history, times, points, *cells, fields)
 
 
 @contextmanager

@@ -65,11 +65,11 @@ class Recorder:
                 "undo the change, or start a new run in another folder"
             )
 
-    def attach(self, cells: Cells, controller: Controller) -> bool:
+    def attach(self, fields: list[Cells], controller: Controller) -> bool:
         """Take the run to record. If there is a checkpoint, put it into the controller and return True."""
-        self._cells = cells
+        self._fields = fields
         self._controller = controller
-        self._mesh = mesh_identity(cells.space)
+        self._mesh = mesh_identity(fields[0].space)
         if self._earlier:
             self._refuse(list(mesh_differences(self._earlier["mesh"], self._mesh)))
         if not self._saved:
@@ -86,7 +86,7 @@ class Recorder:
         from pvem.output.series import Series
 
         resume_at = self._controller.time if self._saved else None
-        self._series = Series(self._folder / folder.SERIES, self._writers, self._cells)
+        self._series = Series(self._folder / folder.SERIES, self._writers, self._fields)
         rows = on_root(self._comm, lambda: self._clear(resume_at))
         self._series.open(planned_states, resume_at, {"case": self._case, "mesh": self._mesh}, self._console.warn)
         return rows
@@ -121,7 +121,7 @@ class Recorder:
 
     @cached_property
     def _ordering(self) -> Ordering:
-        return Ordering(self._comm, self._cells.space.dofmap.row_keys)
+        return Ordering(self._comm, self._fields[0].space.dofmap.row_keys)
 
 
 def _unfinished_run(directory: Path) -> dict[str, Any] | None:

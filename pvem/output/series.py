@@ -1,6 +1,6 @@
 """Writing states into solution.vtkhdf, in the mesh's own order and never a whole field on one rank."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +22,9 @@ from pvem.space.cells import Cells
 class Series:
     """Every method is collective."""
 
-    def __init__(self, path: Path, writers: Writers, cells: Cells) -> None:
+    def __init__(self, path: Path, writers: Writers, fields: Sequence[Cells]) -> None:
         """The file is not touched until `open`."""
-        space = cells.space
+        space = fields[0].space
         self._path = path
         self._writers = writers
         self._space = space
@@ -36,10 +36,13 @@ class Series:
         self._ranks = self._cells.to_slab(np.full(len(own), self._comm.rank, "<i4"))
         sides = global_sum(self._comm, int(mesh.sizes[own].sum()))
         self._counts = vtkhdf.Counts(space.vertex_count, space.cell_count, sides)
+        self._names = [cells.space.name for cells in fields]
+        self._vertex_dofs = [cells.space.dofs.vertex_dofs for cells in fields]
         with together(self._comm):
-            self._flux = Flux(cells)
-            self._full_order = FullOrder(cells, ranges(mesh.offsets[own], mesh.sizes[own])) if space.order > 1 else None
-        self._sides = self._side_ordering() if self._full_order else None
+            self._fluxes = [Flux(cells) for cells in fields]
+            own_sides = ranges(mesh.offsets[own], mesh.sizes[own])
+            self._full_orders = [FullOrder(cells, own_sides) for cells in fields if space.order > 1]
+        self._sides = self._side_ordering() if self._full_orders else None
 
     def open(
         self, planned: int, resume_at: float | None, identity: dict[str, Any], warn: Callable[[str], None]
@@ -54,8 +57,9 @@ class Series:
             self._target = partial(self._path)
             capacity = max(1, len(self._times) + planned)
             # A series that an earlier release began has vertex values only, and stays so.
-            order = 1 if old and vtkhdf.FULL_ORDER[0] not in old.starts else self._space.order
-            self._on_root(lambda: vtkhdf.create(self._target, self._counts, capacity, order, identity))
+            first = vtkhdf.paths_of(self._names, self._names[0])
+            order = 1 if old and first.on_sides not in old.starts else self._space.order
+            self._on_root(lambda: vtkhdf.create(self._target, self._counts, capacity, order, self._names, identity))
             self._layout = self._on_root(lambda: vtkhdf.inspect(self._target))
             self._write_mesh()
             if old:
@@ -64,16 +68,21 @@ class Series:
             self._publish()
 
     def append(self, time: float, state: Array) -> None:
-        vertex_values = state[self._space.dofs.vertex_dofs]
-        flux = self._cells.to_slab(self._flux(time, state))
-        slabs = dict(zip(vtkhdf.FIELDS, (self._vertices.to_slab(vertex_values), _in_space(flux), self._ranks)))
-        if self._full_order and self._sides:
-            on_sides = self._sides.to_slab(self._full_order.on_sides(state))
-            slabs |= dict(zip(vtkhdf.FULL_ORDER, (on_sides, self._cells.to_slab(self._full_order.moments(state)))))
-        for name, size in self._layout.state_bytes.items():
-            self._write(name, slabs[name], len(self._times) * size)
+        for path, slab in self._slabs(time, state):
+            if path in self._layout.state_bytes:
+                self._write(path, slab, len(self._times) * self._layout.state_bytes[path])
         self._times.append(time)
         self._publish()
+
+    def _slabs(self, time: float, state: Array) -> Iterator[tuple[str, Array]]:
+        yield vtkhdf.RANK, self._ranks
+        for field, name in enumerate(self._names):
+            paths = vtkhdf.paths_of(self._names, name)
+            yield paths.values, self._vertices.to_slab(state[self._vertex_dofs[field]])
+            yield paths.flux, _in_space(self._cells.to_slab(self._fluxes[field](time, state)))
+            if self._sides:
+                yield paths.on_sides, self._sides.to_slab(self._full_orders[field].on_sides(state))
+                yield paths.moments, self._cells.to_slab(self._full_orders[field].moments(state))
 
     def _on_root(self, work: Callable[[], Any]) -> Any:
         return on_root(self._comm, writing(self._path)(work))

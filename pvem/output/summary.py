@@ -1,9 +1,10 @@
 """The figures of a run, as data and as text."""
 
+import copy
 import json
 import resource
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -19,21 +20,19 @@ from pvem.time.controllers import Controller
 
 def summarize(
     controller: Controller,
-    cells: Cells,
-    exact: Formula | None,
+    fields: Sequence[tuple[Cells, Formula | None, Reading]],
     spectrum: Spectrum,
-    reading: Reading,
     stop: str,
     clock: Stopwatch,
 ) -> dict[str, Any]:
-    """Collective."""
-    space = cells.space
+    """Each field has its cells, its exact solution and its reading. Collective."""
+    space = fields[0][0].space
     comm = space.comm
     dofmap = space.dofmap
     scheme = controller.scheme
     transient = scheme.name != "steady"
     with clock("output"):
-        norms = None if exact is None else error_norms(cells, exact, controller.time, controller.state())
+        by_field = {cells.space.name: _of_field(controller, cells, exact, reading) for cells, exact, reading in fields}
     most_rows, most_ghosts = global_max(comm, [dofmap.n_rows, len(dofmap.ghost_rows)]).tolist()
     imbalance = most_rows * comm.size / dofmap.n_global_rows if dofmap.n_global_rows else 1.0
     seconds = {phase: clock.seconds[phase] for phase in PHASES} | {"total": clock.elapsed()} | controller.seconds()
@@ -51,18 +50,25 @@ def summarize(
         "operator_applications": controller.applications,
         "stopped_by": stop or None,
         "lambda_max": asdict(spectrum) if scheme.operator.is_lumped else None,
-        "errors": norms,
+        **copy.deepcopy(by_field[space.name]),
+        "fields": by_field,
+        "ranks": comm.size,
+        "partition": {"imbalance": imbalance, "largest_halo": most_ghosts},
+        "peak_memory_mb": comm.allgather(_peak_memory()),
+        "seconds": dict.fromkeys([*seconds, "halo_wait", "factorize"])
+        | dict(zip(seconds, global_max(comm, list(seconds.values())).tolist())),
+    }
+
+
+def _of_field(controller: Controller, cells: Cells, exact: Formula | None, reading: Reading) -> dict[str, Any]:
+    return {
+        "errors": None if exact is None else error_norms(cells, exact, controller.time, controller.state()),
         "solution": {"min": reading.min, "max": reading.max, "heat": reading.heat},
         "source_power": reading.source,
         "boundary_flows": reading.flows,
         "contact_flows": reading.contact_flows,
         "materials": {name: material._asdict() for name, material in reading.materials.items()},
         "probes": reading.probes,
-        "ranks": comm.size,
-        "partition": {"imbalance": imbalance, "largest_halo": most_ghosts},
-        "peak_memory_mb": comm.allgather(_peak_memory()),
-        "seconds": dict.fromkeys([*seconds, "halo_wait", "factorize"])
-        | dict(zip(seconds, global_max(comm, list(seconds.values())).tolist())),
     }
 
 
@@ -89,6 +95,21 @@ def _lines(s: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "scheme", s["scheme"] + steps
     if s["lambda_max"]:
         yield "lambda_max", "{estimate:.6g}, at most {upper_bound:.6g}".format(**s["lambda_max"])
+    for name, field in s["fields"].items():
+        if len(s["fields"]) > 1:
+            yield "field", name
+        yield from _lines_of_field(field)
+    if s["ranks"] > 1:
+        yield (
+            "partition",
+            "load {imbalance:.3f} of the mean, halo up to {largest_halo:,} unknowns".format(**s["partition"]),
+        )
+    phases = ", ".join(f"{phase} {s['seconds'][phase]:.2f}" for phase in PHASES)
+    yield "seconds", f"{s['seconds']['total']:.2f} ({phases})"
+    yield "memory", f"{max(s['peak_memory_mb']):,.0f} MB on the largest of {s['ranks']} rank{'s' * (s['ranks'] > 1)}"
+
+
+def _lines_of_field(s: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "solution", "from {min:.6g} to {max:.6g}, heat {heat:.9g}".format(**s["solution"])
     if s["probes"]:
         yield "probes", ", ".join(f"{value:.7g}" for value in s["probes"])
@@ -106,11 +127,3 @@ def _lines(s: dict[str, Any]) -> Iterator[tuple[str, str]]:
             f"{norm.upper()} error",
             f"{s['errors'][norm]:.4e}" + ("" if relative is None else f" (relative {relative:.4e})"),
         )
-    if s["ranks"] > 1:
-        yield (
-            "partition",
-            "load {imbalance:.3f} of the mean, halo up to {largest_halo:,} unknowns".format(**s["partition"]),
-        )
-    phases = ", ".join(f"{phase} {s['seconds'][phase]:.2f}" for phase in PHASES)
-    yield "seconds", f"{s['seconds']['total']:.2f} ({phases})"
-    yield "memory", f"{max(s['peak_memory_mb']):,.0f} MB on the largest of {s['ranks']} rank{'s' * (s['ranks'] > 1)}"

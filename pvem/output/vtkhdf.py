@@ -7,7 +7,7 @@ own structures: it fills bytes that nothing refers to yet, and at last raises th
 import errno
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,10 +15,29 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a file with the one field u is still written as version 1, which it equals
 POLYGON = 7
-FIELDS = ("PointData/u", "CellData/flux", "CellData/rank")  # one of each for every state
-FULL_ORDER = ("/pvem/on_sides", "/pvem/moments")  # the same above order 1, for pvem itself; see `SavedState`
+RANK = "CellData/rank"
+
+
+class FieldPaths(NamedTuple):
+    """A field's datasets, each with a part for every state. The last two exist above order 1; see `SavedState`."""
+
+    values: str
+    flux: str
+    on_sides: str
+    moments: str
+
+
+def paths_of(fields: Sequence[str], name: str) -> FieldPaths:
+    suffix = "" if name == fields[0] else f"_{name}"
+    return FieldPaths(
+        f"PointData/{name}", f"CellData/flux{suffix}", f"/pvem/on_sides{suffix}", f"/pvem/moments{suffix}"
+    )
+
+
+def field_names(file: Any) -> tuple[str, ...]:
+    return tuple(json.loads(file["pvem"].attrs.get("fields", '["u"]')))
 
 
 class Counts(NamedTuple):
@@ -46,7 +65,9 @@ def _changing(path: Path, mode: str) -> Iterator[Any]:
         raise OSError(int(number[1]) if number else errno.EIO, str(error)) from None
 
 
-def create(path: Path, counts: Counts, capacity: int, order: int, identity: dict[str, Any]) -> None:
+def create(
+    path: Path, counts: Counts, capacity: int, order: int, fields: Sequence[str], identity: dict[str, Any]
+) -> None:
     """`identity` names the case and the mesh, for a restart that finds no checkpoint."""
     text = json.dumps(identity).encode()
     points, cells, sides = counts
@@ -56,17 +77,24 @@ def create(path: Path, counts: Counts, capacity: int, order: int, identity: dict
         "Offsets": ((cells + 1,), "<i8"),
         "Types": ((cells,), "u1"),
         "CellData/material": ((cells,), "<i4"),
-        "PointData/u": ((capacity * points,), "<f8"),
-        "CellData/flux": ((capacity * cells, 3), "<f8"),
-        "CellData/rank": ((capacity * cells,), "<i4"),
+        RANK: ((capacity * cells,), "<i4"),
     }
-    if order > 1:
-        shapes = (capacity * sides, order - 1), (capacity * cells, order * (order - 1) // 2)
-        datasets |= {name: (shape, "<f8") for name, shape in zip(FULL_ORDER, shapes)}
+    sizes = {RANK: cells}  # of a state, in the datasets that VTK reads
+    for paths in (paths_of(fields, name) for name in fields):
+        sizes |= {paths.values: points, paths.flux: cells}
+        datasets[paths.values] = (capacity * points,), "<f8"
+        datasets[paths.flux] = (capacity * cells, 3), "<f8"
+        if order > 1:
+            datasets[paths.on_sides] = (capacity * sides, order - 1), "<f8"
+            datasets[paths.moments] = (capacity * cells, order * (order - 1) // 2), "<f8"
     # HDF5 can crash if the disk fills under it, so first prove that there is room for its structures.
-    path.write_bytes(bytes(2**16 + 128 * capacity + len(text)))
+    path.write_bytes(bytes(len(fields) * (2**16 + 128 * capacity) + len(text)))
     with _changing(path, "w") as file:
-        file.create_group("pvem").attrs["format_version"] = FORMAT_VERSION
+        ours = file.create_group("pvem")
+        ours.attrs["format_version"] = 1
+        if list(fields) != ["u"]:
+            ours.attrs["format_version"] = FORMAT_VERSION
+            ours.attrs["fields"] = json.dumps(list(fields))
         file["pvem/identity"] = np.frombuffer(text, np.uint8)
         root = file.create_group("VTKHDF")
         root.attrs["Version"] = np.array([2, 2], np.int64)
@@ -74,16 +102,16 @@ def create(path: Path, counts: Counts, capacity: int, order: int, identity: dict
         root["NumberOfPoints"] = [points]
         root["NumberOfCells"] = [cells]
         root["NumberOfConnectivityIds"] = [sides]
-        _create_steps(root.create_group("Steps"), counts, capacity)
+        _create_steps(root.create_group("Steps"), sizes, capacity)
         for name, (shape, dtype) in datasets.items():
             properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             root.create_dataset(name, shape, dtype, dcpl=properties)
-        root["PointData"].attrs["Scalars"] = np.bytes_("u")
+        root["PointData"].attrs["Scalars"] = np.bytes_(fields[0].encode())
         root["CellData"].attrs["Vectors"] = np.bytes_("flux")
 
 
-def _create_steps(steps: Any, counts: Counts, capacity: int) -> None:
+def _create_steps(steps: Any, sizes: dict[str, int], capacity: int) -> None:
     steps.attrs["NSteps"] = np.int64(0)
     steps.create_dataset("Values", data=[0.0], maxshape=(capacity,), chunks=(capacity,))
     state = np.arange(capacity)
@@ -93,9 +121,8 @@ def _create_steps(steps: Any, counts: Counts, capacity: int) -> None:
     steps["CellOffsets"] = zeros[:, None]
     steps["ConnectivityIdOffsets"] = zeros[:, None]
     steps["NumberOfParts"] = zeros + 1
-    steps["PointDataOffsets/u"] = state * counts.points
-    steps["CellDataOffsets/flux"] = state * counts.cells
-    steps["CellDataOffsets/rank"] = state * counts.cells
+    for path, size in sizes.items():
+        steps[path.replace("Data/", "DataOffsets/")] = state * size
 
 
 def inspect(path: Path) -> Layout:
@@ -104,7 +131,8 @@ def inspect(path: Path) -> Layout:
         counts = Counts(*(int(root[f"NumberOf{name}"][0]) for name in ("Points", "Cells", "ConnectivityIds")))
         capacity = len(root["Steps/NumberOfParts"])
         times = root["Steps/Values"][: root["Steps"].attrs["NSteps"]].tolist()
-        fields = [name for name in (*FIELDS, *FULL_ORDER) if name in root]
+        known = field_names(file)
+        fields = [RANK, *(path for name in known for path in paths_of(known, name) if path in root)]
         names = ("Points", "Connectivity", "Offsets", "Types", "CellData/material", *fields)
         starts = {name: root[name].id.get_offset() for name in names}
         return Layout(counts, capacity, times, starts, {name: root[name].nbytes // capacity for name in fields})

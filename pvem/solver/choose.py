@@ -6,6 +6,7 @@ import numpy as np
 
 from pvem.base.arrays import Array
 from pvem.base.errors import InputError
+from pvem.case.fields import of_field
 from pvem.case.schedule import output_interval
 from pvem.operator.anchors import check_anchored
 from pvem.operator.linear_solver import LinearSolvers
@@ -73,12 +74,15 @@ class ControllerFactory:
             return AutoControl(scheme, accuracy, costs, self._scheme, self._console.note), model.timeline.jumps
         return ErrorControl(scheme, accuracy), model.timeline.jumps
 
-    def _absolute_tolerance(self, scheme: Scheme) -> Callable[[float], float]:
+    def _absolute_tolerance(self, scheme: Scheme) -> Callable[[float], Array]:
         time = self._time
-        if (given := time.absolute_tolerance) is not None:
+        model = self._model
+        given = np.array([of_field(time.absolute_tolerance, physics.name) for physics in model.case.fields], float)
+        if not np.isnan(given).any():
             return lambda now: given
-        peaks = self._model.timeline.peaks
-        return default_absolute_tolerance(scheme.operator, self._model.initial, peaks, time.duration, time.tolerance)
+        peaks = model.timeline.peaks
+        default = default_absolute_tolerance(scheme.operator, model.initial, peaks, time.duration, time.tolerance)
+        return lambda now: np.where(np.isnan(given), default(now), given)
 
     def _without_error_control(self, scheme: Scheme, lambda_max: float) -> tuple[Controller, Array]:
         time = self._time
@@ -105,12 +109,12 @@ class ControllerFactory:
             return EqualSteps(scheme, longest), landings
         self._check_stability(scheme, longest)
         if scheme.operator.is_nonlinear:
-            return StabilityControl(scheme, time.cfl, time.dt and longest, cap, self._model.typical_size), landings
+            return StabilityControl(scheme, time.cfl, time.dt and longest, cap, self._model.typical_sizes), landings
         return EqualSteps(scheme, longest), landings
 
     def _steady_scheme(self) -> Scheme:
         operator = self._model.operator(lumped=False)
-        check_anchored(operator, self._model.space, self._model.case.origin)
+        check_anchored(operator, self._model.spaces, self._model.case.origin)
         scheme = Steady(operator, self._solvers.solver_for(operator, "steady"), self._resources)
         scheme.set_rows(operator.rows_for(self._model.initial))
         return scheme
@@ -162,7 +166,8 @@ class ControllerFactory:
         return time.scheme
 
     def _warn_of_callables(self) -> None:
-        keys = [formula.key for formula in self._model.case.physics.driving() if formula.has_callable]
+        formulas = [formula for physics in self._model.case.fields for formula in physics.driving()]
+        keys = [formula.key for formula in formulas if formula.has_callable]
         if keys and not (self._time.dt or self._time.max_dt):
             self._console.warn(
                 f"{keys[0]} is a callable, so a pulse or jump between two stages is not seen; "

@@ -13,12 +13,13 @@ from pvem.case.expression import ONE, ZERO, apply, substitute
 from pvem.case.formula import Formula
 from pvem.case.load import Case
 from pvem.case.physics import Material, Physics
-from pvem.operator.enthalpy import Enthalpy, EnthalpyAssembler
-from pvem.operator.mass import Mass, MassAssembler
+from pvem.operator.enthalpy import EnthalpyAssembler
+from pvem.operator.mass import FieldMass, MassAssembler
 from pvem.parallel.collective import global_max, together
 from pvem.solver.initial_from import with_saved_state
 from pvem.solver.parts import Assembler, Parts, assemble
 from pvem.space.cells import Cells
+from pvem.space.dirichlet import dirichlet_entries
 from pvem.space.interpolation import Interpolator
 from pvem.space.quadrature import cell_quadratures
 from pvem.space.sampling import Sampler
@@ -34,19 +35,31 @@ from pvem.terms.source import MovingSource, SeparableSourceAssembler, moving_par
 from pvem.terms.variable_diffusion import VariableDiffusionAssembler
 
 
+def build_fields(case: Case, spaces: list[Space], parts: Parts, space_key: Hashable, warn: Warn) -> list["FieldModel"]:
+    """Collective."""
+    all_cells = [
+        Cells(space, _with_constant_capacities(physics), case.settings.method)
+        for physics, space in zip(case.fields, spaces)
+    ]
+    return [FieldModel(case, cells, all_cells, parts, space_key, warn) for cells in all_cells]
+
+
 class FieldModel:
-    """Collective to build, and so is every method."""
+    """Collective to build, and so is every method. See `build_fields`."""
 
     def __init__(
-        self, case: Case, physics: Physics, space: Space, parts: Parts, space_key: Hashable, warn: Warn
+        self, case: Case, cells: Cells, all_cells: list[Cells], parts: Parts, space_key: Hashable, warn: Warn
     ) -> None:
-        self.physics = physics
-        self.space = space
-        self.cells = Cells(space, _with_constant_capacities(physics), case.settings.method)
+        space = self.space = cells.space
+        physics = self.physics = case.fields[space.field]
+        self.cells = cells
+        self.dirichlet = dirichlet_entries(space.fixed, physics.boundaries)
+        self._all_cells = all_cells
         self._case = case
         self._parts = parts
         self._warn = warn
-        self._key = (space_key, physics.materials, self.cells.materials, self.cells.method)
+        capacities = tuple(material.capacity for each in all_cells for material in each.materials)
+        self._key = (space_key, space.field, physics.materials, capacities, cells.method)
         points = np.array(case.settings.output.probes, float).reshape(-1, 2)
         sampler = partial(Sampler, self.cells, points, lambda index: f"{case.origin}: output.probes[{index}]")
         self.probes = parts.get((self._key, "probes", case.settings.output.probes), sampler)
@@ -71,10 +84,8 @@ class FieldModel:
         assemblers: list[Assembler] = []
         with together(self.space.comm):
             function = physics.initial
-            if self._case.initial_folder:
-                function = with_saved_state(
-                    function, self._case.initial_folder, f"{self._case.origin}: equation.initial_from"
-                )
+            if function.uses("saved"):
+                function = with_saved_state(function, self._case, physics.name)
             materials_key = (self._key, "materials")
             source_key = (self._key, "source", physics.source)
             initial_key = (self._key, "initial", function)
@@ -88,7 +99,7 @@ class FieldModel:
             if parts.is_new(initial_key):
                 initial = Interpolator(self.space, function)
                 assemblers += [initial] if initial.needs_cells else []
-            has_enthalpy = any(material.has_enthalpy for material in physics.materials)
+            has_enthalpy = any(material.has_enthalpy for each in self._case.fields for material in each.materials)
             if has_enthalpy:
                 assemblers.append(enthalpy := EnthalpyAssembler(self.cells, physics.materials))
         assemble(self.cells, assemblers)
@@ -97,12 +108,12 @@ class FieldModel:
         self._separable_sources = parts.get(source_key, lambda: source.finish(self._warn))
         size = global_max(self.space.comm, np.abs(self.initial).max(initial=0.0))
 
-        def finish_materials() -> tuple[Diffusion, list[Term], Mass]:
+        def finish_materials() -> tuple[Diffusion, list[Term], FieldMass]:
             term = diffusion.finish()
             return term, [each.finish(size) for each in variable], mass.finish(term.matrix)
 
         self.diffusion, self._variable_diffusion, self.mass = parts.get(materials_key, finish_materials)
-        self.enthalpy: Enthalpy | None = enthalpy.finish(self.mass.lumped, size) if has_enthalpy else None
+        self.curves = enthalpy.finish(size) if has_enthalpy else None  # if any field is stepped as enthalpy, all are
 
     def _variable_diffusion_assemblers(self) -> list[KirchhoffAssembler | VariableDiffusionAssembler]:
         assemblers: list[KirchhoffAssembler | VariableDiffusionAssembler] = []
@@ -110,7 +121,7 @@ class FieldModel:
             if suits_kirchhoff(material, self.space.order):
                 assemblers.append(KirchhoffAssembler(self.cells, index))
             elif not material.conductivity.is_constant:
-                assemblers.append(VariableDiffusionAssembler(self.cells, index))
+                assemblers.append(VariableDiffusionAssembler(self.cells, index, self._all_cells))
         return assemblers
 
     def _moving_source(self, source: Formula, busy_times: list[float]) -> Term:

@@ -8,6 +8,7 @@ from pvem.base.arrays import Array
 from pvem.base.errors import InputError
 from pvem.case.expression import Node, variable
 from pvem.case.formula import Formula
+from pvem.case.load import Case
 from pvem.case.regularize import replace_parts
 from pvem.output.reader import read_result
 
@@ -16,10 +17,11 @@ _SNAP = 1e-6  # covers the step inside its own cell that a node takes at a conta
 
 
 class _LastState:
-    def __init__(self, folder: Path, key: str) -> None:
+    def __init__(self, folder: Path, key: str, field: str, is_alone: bool) -> None:
         self._key = key
         try:
-            self._state = read_result(folder)._function()
+            saved = read_result(folder)
+            self._state = saved._function(field=None if is_alone and len(saved.fields) == 1 else field)
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
 
@@ -34,7 +36,10 @@ class _LastState:
         return values.reshape(x.shape)
 
 
-def with_saved_state(initial: Formula, folder: Path, key: str) -> Formula:
-    """With the variable `saved` read from the folder. Every rank reads that whole state."""
-    call = Node("call", (variable("x"), variable("y")), _LastState(folder, key))
+def with_saved_state(initial: Formula, case: Case, field: str) -> Formula:
+    """With the variable `saved` read from the field of the same name. Every rank reads that whole state."""
+    state = _LastState(
+        case.initial_folders[field], f"{case.origin}: equation.initial_from", field, len(case.fields) == 1
+    )
+    call = Node("call", (variable("x"), variable("y")), state)
     return initial.derived(replace_parts(initial.node, {variable("saved"): call}))

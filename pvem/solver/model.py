@@ -1,22 +1,26 @@
-"""A case in discrete form: its space, its masses and its terms."""
+"""A case in discrete form: its fields, its masses and its terms."""
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from mpi4py import MPI
 
-from pvem.base.errors import InputError, Warn
+from pvem.base.arrays import Array
+from pvem.base.errors import InputError, Warn, suggest
 from pvem.case.load import Case
+from pvem.operator.enthalpy import Enthalpy
+from pvem.operator.mass import Mass
 from pvem.operator.operator import Operator
 from pvem.output.stopwatch import Stopwatch
 from pvem.parallel.collective import global_max, together
 from pvem.parallel.distribute import Subdomain
 from pvem.parallel.ordering import Ordering
-from pvem.solver.field_model import FieldModel
+from pvem.solver.field_model import FieldModel, build_fields
 from pvem.solver.parts import Parts
-from pvem.space.dirichlet import Dirichlet
+from pvem.space.cells import Cells
+from pvem.space.dirichlet import joined
 from pvem.space.refined import size_formula, sized_mesh, subdomain_of
-from pvem.space.space import Space, layout_of
+from pvem.space.space import Space, build_spaces, layout_of
 from pvem.space.subdomain import distribute, mesh_share
 from pvem.terms.base import Term
 from pvem.terms.boundary_flux import Radiation
@@ -42,22 +46,41 @@ class Model:
         subdomain = self._parts.get(mesh_key, lambda: self._load_subdomain(warn, clock))
         with clock("partition"):
             space_key = (mesh_key, layout_of(case))
-            self.space = self._parts.get(space_key, lambda: Space(case, subdomain, warn))
+            self.spaces = self._parts.get(space_key, lambda: build_spaces(case, subdomain, warn))
         with clock("assemble"):
-            self.field = FieldModel(case, case.physics, self.space, self._parts, space_key, warn)
-            self.cells = self.field.cells
-            self.mass = self.field.mass
-            self.initial = self.field.initial
-            self.dirichlet = Dirichlet(self.space.fixed, case.physics.boundaries)
+            self.fields = build_fields(case, self.spaces, self._parts, space_key, warn)
+            masses = [field.mass for field in self.fields]
+            self.mass = self._parts.get(("mass", *masses), lambda: Mass(masses))
+            self.initial: Array = reduce(np.add, (field.initial for field in self.fields))
+            self.dirichlet = joined([entry for field in self.fields for entry in field.dirichlet.values()])
+            curves = [field.curves for field in self.fields if field.curves]
+            self.enthalpy = Enthalpy(curves, self.mass.lumped) if curves else None
             time = case.settings.time
-            self.timeline = timeline_of(case.physics, self.space, time.duration, time.tolerance, warn)
-            self._common_terms = self.field.terms(self.timeline.busy_times)
+            self.timeline = timeline_of(list(zip(case.fields, self.spaces)), time.duration, time.tolerance, warn)
+            self._common_terms = [term for field in self.fields for term in field.terms(self.timeline.busy_times)]
             self._check_data(warn)
         self._parts.forget_earlier()
 
+    @property
+    def space(self) -> Space:
+        """The first field's. Its mesh and its `DofMap` are those of all."""
+        return self.spaces[0]
+
+    @property
+    def cells(self) -> Cells:
+        """The first field's."""
+        return self.fields[0].cells
+
+    def field(self, name: str | None) -> FieldModel:
+        """By default the first."""
+        names = [physics.name for physics in self.case.fields]
+        if name is not None and name not in names:
+            raise InputError(f"the case has no field '{name}'; {suggest(str(name), names)}")
+        return self.fields[names.index(name or names[0])]
+
     def operator(self, lumped: bool) -> Operator:
         """With the lumped or the consistent mass; but an enthalpy in time always has the former. Collective."""
-        enthalpy = None if self.case.settings.time.is_steady else self.field.enthalpy
+        enthalpy = None if self.case.settings.time.is_steady else self.enthalpy
         lumped = lumped or bool(enthalpy)
         if lumped not in self._operators:
             operator = Operator(self.space.dofmap, self.mass, lumped, self.dirichlet, self.terms(lumped), enthalpy)
@@ -71,21 +94,25 @@ class Model:
 
     def terms(self, lumped: bool) -> list[Term]:
         """All the terms of F. Collective."""
-        reaction = self.case.physics.reaction
-        if not reaction:
+        reactions = [physics.reaction for physics in self.case.fields]
+        if not any(reactions):
             return self._common_terms
-        size = self.typical_size
+        sizes = self.typical_sizes
         with together(self.comm):
-            return [*self._common_terms, Reaction(reaction, self.cells, lumped, size)]
+            return [*self._common_terms, Reaction(reactions, [field.cells for field in self.fields], lumped, sizes)]
 
     @cached_property
-    def typical_size(self) -> float:
-        """Of u: its largest initial or Dirichlet value, or else the change that the loads make. Collective."""
+    def typical_sizes(self) -> Array:
+        """Of each field: its largest initial or Dirichlet value, or else the change that the loads make. Collective."""
         peaks = self.timeline.peaks
+        values = np.abs(self.initial)
+        for time in (0.0, *(peak.time for peak in peaks)):
+            values[self.dirichlet.dofs] = np.maximum(values[self.dirichlet.dofs], np.abs(self.dirichlet.data.at(time)))
+        given = global_max(self.comm, [values[space.dofs.node_dofs].max(initial=0.0) for space in self.spaces])
+        if given.all():
+            return given
         end = self.case.settings.time.duration or np.inf
-        values = [self.initial, *map(self.dirichlet.data.at, [0.0, *(peak.time for peak in peaks)])]
-        given = global_max(self.comm, max(np.abs(part).max(initial=0.0) for part in values))
-        return given or largest_movement(self._without_reaction(), self.initial, peaks, end)
+        return np.where(given > 0, given, largest_movement(self._without_reaction(), self.initial, peaks, end))
 
     @cached_property
     def vertex_ordering(self) -> Ordering:
@@ -119,7 +146,7 @@ class Model:
         try:
             operator.check(times, self.initial)
             with together(self.comm):
-                if (exact := self.case.physics.exact) is not None:
+                for exact in (physics.exact for physics in self.case.fields if physics.exact is not None):
                     x, y = self.space.subdomain.mesh.points[::97].T
                     exact.finite(t=end, x=x, y=y)
         except InputError as error:

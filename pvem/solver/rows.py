@@ -11,33 +11,39 @@ from pvem.base.errors import InputError
 from pvem.case.values import ValueReader
 from pvem.parallel.collective import global_min, together
 from pvem.parallel.ordering import Ordering
+from pvem.solver.field_model import FieldModel
 from pvem.solver.model import Model
 from pvem.space.interpolation import Interpolator
 from pvem.space.periodic import JoinedNodes, lowest_images, set_to_means
+from pvem.space.space import Space
 
 
-def places_of_rows(model: Model) -> tuple[Array, Array, Array]:
-    """For each own row: its point, shape (n_rows, 2); its vertex, or -1; and the cell it lies inside, or -1.
+def places_of_rows(model: Model) -> list[Array]:
+    """For each own row: its point, shape (n_rows, 2); its vertex, or -1; the cell it lies inside, or -1; its field.
 
     Vertices and cells are counted in the order of the results. A cell's interior dofs are placed at its centroid,
     and a dof on periodic sides at its image on the left or at the bottom.
     """
-    space = model.space
+    dofmap = model.space.dofmap
+    places = np.empty((dofmap.n_local, 2)), np.full(dofmap.n_local, -1), np.full(dofmap.n_local, -1)
+    for field in model.fields:
+        _fill_places(field, *places)
+    return [each[: dofmap.n_rows] for each in (*places, dofmap.field_of.astype(int))]
+
+
+def _fill_places(field: FieldModel, points: Array, vertices: Array, cells: Array) -> None:
+    space = field.space
     mesh = space.subdomain.mesh
-    size = space.dofmap.n_local
-    points = np.empty((size, 2))
-    vertices = np.full(size, -1)
-    cells = np.full(size, -1)
-    cell_numbers = Ordering(model.comm, mesh.cell_ids).positions()
-    with together(model.comm):
-        for batch in model.cells.batches() if space.order > 1 else ():
+    cell_numbers = Ordering(space.comm, mesh.cell_ids).positions()
+    with together(space.comm):
+        for batch in field.cells.batches() if space.order > 1 else ():
             centroids = batch.polygons.centroid[:, None]
             on_outline, inside = np.split(batch.dofs, [batch.polygons.size * space.order], axis=1)
             points[on_outline] = batch.elements.nodes() + centroids
             points[inside] = centroids
             cells[inside] = cell_numbers[batch.indices, None]
     points[space.dofs.vertex_dofs] = mesh.points
-    vertex_numbers = Ordering(model.comm, mesh.vertex_ids).positions()
+    vertex_numbers = Ordering(space.comm, mesh.vertex_ids).positions()
     vertices[space.dofs.vertex_dofs] = vertex_numbers
     joined = JoinedNodes(space.subdomain, space.dofs, space.order)
     dofs, x, y = joined.dofs.ravel(), joined.x.ravel(), joined.y.ravel()
@@ -46,39 +52,41 @@ def places_of_rows(model: Model) -> tuple[Array, Array, Array]:
     ends = joined.vertices.ravel()
     ends = ends[lowest_images(space.dofs.vertex_dofs[ends], *mesh.points[ends].T)]
     vertices[space.dofs.vertex_dofs[ends]] = vertex_numbers[ends]
-    own = slice(space.dofmap.n_rows)
-    return points[own], vertices[own], cells[own]
 
 
-def rows_from(model: Model, values: Any) -> Array:
-    """The own rows of a state that a caller gives in any of the forms of `Solver.set_values`. Collective."""
-    n_rows = model.space.dofmap.n_rows
+def rows_from(model: Model, values: Any, name: str | None, present: Array) -> Array:
+    """The own rows `present`, with a field replaced by any of the forms of `Solver.set_values`. Collective."""
+    dofmap = model.space.dofmap
+    n_rows = dofmap.n_rows
+    with together(model.comm):
+        field = model.field(name)
     if isinstance(values, str | int | float) or callable(values):
-        rows = _interpolated(model, values)[:n_rows]
+        rows = _interpolated(model, field, values)[:n_rows]
     elif isinstance(values, PETSc.Vec):
         rows = values.array_r
     else:
-        rows = _from_vertices(model, values)[:n_rows]
+        rows = _from_vertices(model, field.space, values)[:n_rows]
     with together(model.comm):
         if len(rows) != n_rows:
             raise InputError(f"set_values: the vector has {len(rows):,} rows here, not {n_rows:,}; use solver.vector()")
         if not np.isfinite(rows).all():
             raise InputError("set_values: a value is not finite; give finite numbers")
-    return rows
+    if isinstance(values, PETSc.Vec) and name is None:
+        return rows
+    return np.where(dofmap.field_of[:n_rows] == field.space.field, rows, present)
 
 
-def _interpolated(model: Model, function: str | float | Callable[..., Any]) -> Array:
+def _interpolated(model: Model, field: FieldModel, function: str | float | Callable[..., Any]) -> Array:
     with together(model.comm):
         interpolator = Interpolator(
-            model.space, ValueReader("", model.case.names).formula(function, "set_values", "x y")
+            field.space, ValueReader("", model.case.names).formula(function, "set_values", "x y")
         )
-        for batch in model.cells.batches() if interpolator.needs_cells else ():
+        for batch in field.cells.batches() if interpolator.needs_cells else ():
             interpolator.add(batch)
     return interpolator.finish()
 
 
-def _from_vertices(model: Model, values: Any) -> Array:
-    space = model.space
+def _from_vertices(model: Model, space: Space, values: Any) -> Array:
     ordering = model.vertex_ordering
     with together(model.comm):
         if space.order > 1:

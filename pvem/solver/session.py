@@ -20,6 +20,7 @@ from pvem.output.console import Console
 from pvem.output.stopwatch import Stopwatch
 from pvem.parallel.collective import together
 from pvem.parallel.guard import Guard
+from pvem.solver.field_model import FieldModel
 from pvem.solver.model import Model
 from pvem.solver.rows import rows_from
 from pvem.solver.simulation import Simulation
@@ -39,7 +40,7 @@ class Session:
         self._solvers = LinearSolvers()
         self._stack = ExitStack()
         self._simulation: Simulation | None = None
-        self._last_sampler: tuple[Array, Sampler] | None = None
+        self._last_sampler: tuple[Array, FieldModel, Sampler] | None = None
 
     @property
     def simulation(self) -> Simulation:
@@ -82,10 +83,11 @@ class Session:
                 "go on with restart=True"
             )
 
-    def sample(self, points: Any) -> Array:
+    def sample(self, points: Any, name: str | None) -> Array:
         """Each rank may ask for other points."""
         with together(self._comm):
             points = as_points(points)
+            field = self._model.field(name)
         fingerprint = int(scramble(scramble(np.arange(points.size)) + points.view(np.uint64).ravel()).sum())
         fingerprints, counts = zip(*self._comm.allgather((fingerprint, len(points))))
         first = 0
@@ -93,19 +95,26 @@ class Session:
         if len(set(zip(fingerprints, counts))) > 1:
             first = sum(counts[: self._comm.rank])
             all_points = np.concatenate(self._comm.allgather(points))
-        if self._last_sampler is None or not np.array_equal(self._last_sampler[0], all_points):
-            self._last_sampler = all_points, Sampler(self._model.cells, all_points, lambda index: "sample: the point")
-        return self._last_sampler[1](self.simulation.controller.state())[first : first + len(points)]
+        last = self._last_sampler
+        if last is None or last[1] is not field or not np.array_equal(last[0], all_points):
+            last = self._last_sampler = (
+                all_points,
+                field,
+                Sampler(field.cells, all_points, lambda _: "sample: the point"),
+            )
+        return last[2](self.simulation.controller.state())[first : first + len(points)]
 
-    def vertex_values(self) -> tuple[Array, Array]:
-        """This rank's run of the vertices in the order of the results: their points, and the solution."""
-        space = self._model.space
+    def vertex_values(self) -> tuple[Array, dict[str, Array]]:
+        """This rank's run of the vertices in the order of the results: their points, and each field."""
+        subdomain = self._model.space.subdomain
         ordering = self._model.vertex_ordering
-        points = ordering.to_slab(space.subdomain.mesh.points[space.subdomain.own_vertices])
-        return points, ordering.to_slab(space.at_own_vertices(self.simulation.controller.state()))
+        state = self.simulation.controller.state()
+        points = ordering.to_slab(subdomain.mesh.points[subdomain.own_vertices])
+        return points, {space.name: ordering.to_slab(space.at_own_vertices(state)) for space in self._model.spaces}
 
-    def set_values(self, values: Any) -> None:
-        self.simulation.set_rows(rows_from(self._model, values))
+    def set_values(self, values: Any, name: str | None) -> None:
+        present = self.simulation.controller.state()[: self._model.space.dofmap.n_rows]
+        self.simulation.set_rows(rows_from(self._model, values, name, present))
 
     def vector(self) -> PETSc.Vec:
         rows = self.simulation.controller.state()[: self._model.space.dofmap.n_rows]

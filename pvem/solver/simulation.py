@@ -16,7 +16,6 @@ from pvem.operator.linear_solver import LinearSolvers
 from pvem.operator.operator import Operator
 from pvem.output.console import Console
 from pvem.output.history import as_row
-from pvem.output.materials import MaterialMonitor
 from pvem.output.monitor import Monitor, Reading
 from pvem.output.recorder import Recorder
 from pvem.output.stopwatch import Stopwatch
@@ -24,6 +23,7 @@ from pvem.output.summary import summarize
 from pvem.parallel.petsc import Resources
 from pvem.parallel.watch import Verdict, Watch
 from pvem.solver.choose import ControllerFactory, spectrum_for
+from pvem.solver.field_model import FieldModel
 from pvem.solver.model import Model
 
 
@@ -56,8 +56,8 @@ class Simulation:
         self._watch = watch or Watch(comm, output.checkpoint_seconds, output.wall_seconds)
         self._stops: deque[Stop] | None = None  # still to come; None until the run begins
         self._is_saved = True  # whether the last checkpoint holds the present state
-        self._monitors: dict[Operator, Monitor] = {}  # `auto` may change the mass on the way
-        self._reading: Reading | None = None
+        self._monitors: dict[Operator, dict[str, Monitor]] = {}  # `auto` may change the mass on the way
+        self._readings: dict[str, Reading] | None = None
         self._summary: dict[str, Any] | None = None
 
         resources = stack.enter_context(Resources())
@@ -74,7 +74,8 @@ class Simulation:
                 factory = ControllerFactory(self.model, self._spectrum, solvers, resources, console)
                 self.controller, self._landings = factory.build()
             with self._clock("output"):
-                self._is_resumed = bool(self._recorder and self._recorder.attach(self.model.cells, self.controller))
+                cells = [field.cells for field in self.model.fields]
+                self._is_resumed = bool(self._recorder and self._recorder.attach(cells, self.controller))
 
     @property
     def time(self) -> float:
@@ -115,10 +116,9 @@ class Simulation:
     def summary(self) -> dict[str, Any]:
         if self._summary is None:
             with np.errstate(all="ignore"):
-                exact = self.case.physics.exact
-                self._summary = summarize(
-                    self.controller, self.model.cells, exact, self._spectrum, self._read(), self.stopped_by, self._clock
-                )
+                readings = self._read()
+                fields = [(each.cells, each.physics.exact, readings[each.physics.name]) for each in self.model.fields]
+                self._summary = summarize(self.controller, fields, self._spectrum, self.stopped_by, self._clock)
         return self._summary
 
     @contextmanager
@@ -190,24 +190,28 @@ class Simulation:
                 if self._recorder:
                     self._recorder.save_row(self.history[-1])
 
-    def _read(self) -> Reading:
-        if self._reading is None:
+    def _read(self) -> dict[str, Reading]:
+        """By field."""
+        if self._readings is None:
             operator = self.controller.scheme.operator
             if operator not in self._monitors:
-                self._monitors[operator] = self._monitor_for(operator)
-            self._reading = self._monitors[operator].read(
-                self.time, self.controller.state(), self.controller.scheme.rows
-            )
-        return self._reading
+                self._monitors[operator] = {
+                    field.physics.name: self._monitor_for(field, operator) for field in self.model.fields
+                }
+            state = self.controller.state()
+            rows = self.controller.scheme.rows
+            self._readings = {
+                name: each.read(self.time, state, rows) for name, each in self._monitors[operator].items()
+            }
+        return self._readings
 
-    def _monitor_for(self, operator: Operator) -> Monitor:
-        field = self.model.field
-        materials = MaterialMonitor(field.physics.materials, field.space, operator, field.enthalpy)
-        return Monitor(self.case, field.space, operator, field.probes, materials, field.contacts)
+    def _monitor_for(self, field: FieldModel, operator: Operator) -> Monitor:
+        enthalpy = self.model.enthalpy
+        return Monitor(self.case, operator, field.mass, field.dirichlet, field.probes, field.contacts, enthalpy)
 
     def _note_change(self) -> None:
         self._is_saved = False
-        self._reading = None
+        self._readings = None
         self._summary = None
 
 

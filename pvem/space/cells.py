@@ -14,7 +14,6 @@ from pvem.case.physics import Material
 from pvem.case.schema import MethodSection
 from pvem.element.base import Elements
 from pvem.element.choice import elements_of_order
-from pvem.element.geometry import Polygons
 from pvem.space.grouping import equal_sized
 from pvem.space.space import Space
 
@@ -35,17 +34,21 @@ class Cells:
         order = order or self.space.order
         cells = self.space.dofmap.cell_order if cells is None else cells
         for group, polygons in equal_sized(self.space.subdomain.mesh, cells, sides=2**14 // order**2):
-            yield Batch(self, cells[group], group, polygons, order)
+            yield Batch(self, cells[group], group, elements_of_order(polygons, order))
+
+    def like(self, batch: "Batch") -> "Batch":
+        """The cells of another field's batch, for this field."""
+        return Batch(self, batch.indices, batch.selection, copy.copy(batch.elements))
 
 
 class Batch:
     """Cells with the same number of vertices. The first axis of every array runs over them."""
 
-    def __init__(self, cells: Cells, indices: Array, selection: Array, polygons: Polygons, order: int) -> None:
+    def __init__(self, cells: Cells, indices: Array, selection: Array, elements: Elements) -> None:
         self.indices = indices  # of the cells in the subdomain
         self.selection = selection  # their places among those that were asked for
-        self.polygons = polygons
-        self.elements = elements_of_order(polygons, order)
+        self.polygons = elements.polygons
+        self.elements = elements
         self._space = cells.space
         self._materials = cells.materials
         self._labels = {name: values[indices, None] for name, values in cells.space.cell_labels.items()}
@@ -58,9 +61,13 @@ class Batch:
     @cached_property
     def dofs(self) -> Array:
         """Shape (cells, dofs of a cell)."""
-        offsets = self._space.dofs.offsets
+        return self.dofs_of("u")
+
+    def dofs_of(self, variable: str) -> Array:
+        """The same for any field, by its variable in this field's formulas."""
+        offsets, cell_dofs, _, _ = self._space.dofmap.fields[self._space.fields_by_variable[variable]]
         size = offsets[self.indices[0] + 1] - offsets[self.indices[0]]
-        return self._space.dofs.cell_dofs.take(offsets[self.indices, None] + np.arange(size))
+        return cell_dofs.take(offsets[self.indices, None] + np.arange(size))
 
     @property
     def is_own(self) -> Array:
@@ -83,7 +90,9 @@ class Batch:
 
     def conductivity(self) -> tuple[Array, Array, Array]:
         """Kxx, Kxy and Kyy at the points of the rule, or as one column if none varies; 0 where K has u or t."""
-        constant = [material.conductivity if material.conductivity.is_constant else () for material in self._materials]
+        may_vanish = len(self._space.dofmap.fields) > 1
+        tensors = [material.conductivity for material in self._materials]
+        constant = [each if each.is_constant and not (each.is_zero and may_vanish) else () for each in tensors]
         xx, xy, _, yy = self._coefficients(constant, 4)
         return xx, xy, yy
 

@@ -16,85 +16,105 @@ from pvem.case.condition import TOLERANCE
 from pvem.case.formula import Formula
 from pvem.element.base import Elements
 from pvem.space.cells import Batch, Cells
+from pvem.space.space import Space
 from pvem.space.sparse import Blocks, sum_of_blocks
 
 
 class Collocation(NamedTuple):
-    """The load of a function r is `weights @ r(values @ u)`. Cells share a node's point, unless a switch parts them."""
+    """The load of functions r is `weights @ r(values @ u)`. Several fields share the points, and are stacked in turn.
 
-    values: csr_matrix  # (points, n_local)
-    weights: csr_matrix  # (n_local, points)
-    dofs: Array  # (points,): the dof that each point stands for
+    Cells share a node's point, unless a switch or a contact parts them.
+    """
+
+    values: csr_matrix  # (fields * points, n_local)
+    weights: csr_matrix  # (n_local, loaded fields * points)
+    dofs: Array  # (fields, points): the dof that each point stands for
     volumes: Array  # (points,): its part of that dof's lumped mass, for a capacity of 1
     variables: dict[str, Array]  # x and y at the points, and each switch as `switch0`, `switch1`, ...
 
 
-def collocation(cells: Cells, lumped: bool, switches: Sequence[Formula], uses_position: bool) -> Collocation:
-    """`switches` are the parts of r that jump with position. At a node they are read just inside each cell.
+def collocation(
+    fields: Sequence[Cells], loaded: int, lumped: bool, switches: Sequence[Formula], uses_position: bool
+) -> Collocation:
+    """The first `loaded` of the fields get a load.
 
-    If r `uses_position`, each periodic image of a node is a point of its own.
+    `switches` are the parts of r that jump with position. At a node they are read just inside each cell. If r
+    `uses_position`, each periodic image of a node is a point of its own.
     """
-    size = cells.space.dofmap.n_local
-    points = _Points(size, len(switches), uses_position and cells.space.subdomain.joined is not None)
-    values = []
-    weights = []
+    space = fields[0].space
+    size = space.dofmap.n_local
+    points = _Points(space, len(fields), len(switches), uses_position and space.subdomain.joined is not None)
+    values: list[list[Blocks]] = [[] for _ in fields]
+    weights: list[list[Blocks]] = [[] for _ in range(loaded)]
     volumes = [(np.empty(0, np.int32), np.empty(0))]
-    for batch in cells.batches():
-        x, y, inner_values = _cell_points(batch)
-        outer = x.shape[1] - inner_values.shape[1]
-        indices = points.number(batch.dofs, batch.at(x, y), _switch_values(batch, x, y, outer, switches))
-        values.append(Blocks(indices[:, outer:], batch.dofs, inner_values))
-        volume_elements, change = batch.with_unit_capacity()
-        weights += _load_blocks(batch.dofs, indices, inner_values, volume_elements, change, lumped)
+    for first in fields[0].batches():
+        batches = [first, *(cells.like(first) for cells in fields[1:])]
+        x, y, outer = _cell_points(first)
+        dofs = np.array([batch.dofs for batch in batches])
+        indices = points.number(dofs, first.at(x, y), _switch_values(first, x, y, outer, switches))
+        for field, batch in enumerate(batches):
+            inner_values = batch.elements.table(x[:, outer:], y[:, outer:])
+            values[field].append(Blocks(indices[:, outer:], batch.dofs, inner_values))
+            if field < loaded:
+                volume_elements, change = batch.with_unit_capacity()
+                weights[field] += _load_blocks(batch.dofs, indices, inner_values, volume_elements, change, lumped)
         volumes.append((indices.ravel(), volume_elements.lumped_mass.ravel()))
-    count = len(points.dofs)
-    values_matrix = sum_of_blocks(values, (count, size))
-    at_nodes = np.flatnonzero(np.diff(values_matrix.indptr) == 0)
-    values_matrix += csr_matrix((np.ones(len(at_nodes)), (at_nodes, points.dofs[at_nodes])), shape=(count, size))
+    count = points.dofs.shape[1]
     names = ["x", "y", *(f"switch{index}" for index in range(len(switches)))]
     volume_points, volume_parts = map(np.concatenate, zip(*volumes))
+    inside = [each._replace(rows=each.rows + field * count) for field, part in enumerate(values) for each in part]
+    loads = [each._replace(columns=each.columns + field * count) for field, part in enumerate(weights) for each in part]
     return Collocation(
-        values_matrix,
-        sum_of_blocks(weights, (size, count)),
+        _with_nodes(sum_of_blocks(inside, (points.dofs.size, size)), points.dofs.ravel()),
+        sum_of_blocks(loads, (size, loaded * count)),
         points.dofs,
         np.bincount(volume_points, volume_parts, count),
         dict(zip(names, points.variables)),
     )
 
 
-class _Points:
-    """Point i belongs to dof i. A cell whose switches differ from those already there gets a further point."""
+def _with_nodes(inner_values: csr_matrix, dofs: Array) -> csr_matrix:
+    """A row that is still empty is that of a node, and reads its dof."""
+    at_nodes = np.flatnonzero(np.diff(inner_values.indptr) == 0)
+    return inner_values + csr_matrix((np.ones(len(at_nodes)), (at_nodes, dofs[at_nodes])), shape=inner_values.shape)
 
-    def __init__(self, size: int, switch_count: int, parts_images: bool) -> None:
+
+class _Points:
+    """A point for each dof of the first field, in their order. A cell that sees other data there gets a further one."""
+
+    def __init__(self, space: Space, field_count: int, switch_count: int, parts_images: bool) -> None:
         self._parts_images = parts_images
-        self.dofs = np.arange(size)
-        self.variables = np.zeros((2 + switch_count, size))
-        self._is_set = np.zeros(size, bool)
+        self._point_of_dof = np.cumsum(space.dofmap.field_of == space.field, dtype=np.int32) - 1
+        count = len(space.dofs.node_dofs)
+        self.dofs = np.full((field_count, count), -1, np.int32)
+        self.variables = np.zeros((2 + switch_count, count))
 
     def number(self, dofs: Array, places: dict[str, Array], switches: list[Array]) -> Array:
+        """`dofs` has the shape (fields, cells, dofs of a cell)."""
         variables = np.array([places["x"], places["y"], *switches])
-        is_new = ~self._is_set[dofs]
-        self.variables[:, dofs[is_new]] = variables[:, is_new]
-        self._is_set[dofs] = True
-        differs = (self.variables[2:, dofs] != variables[2:]).any(axis=0)
+        indices = self._point_of_dof[dofs[0]]
+        is_new = self.dofs[0, indices] < 0
+        self.dofs[:, indices[is_new]] = dofs[:, is_new]
+        self.variables[:, indices[is_new]] = variables[:, is_new]
+        differs = (self.variables[2:, indices] != variables[2:]).any(axis=0)
+        differs |= (self.dofs[1:, indices] != dofs[1:]).any(axis=0)
         if self._parts_images:
             round_off = 1e-13 * np.abs(variables[:2]).max(axis=2, keepdims=True)
-            differs |= (np.abs(self.variables[:2, dofs] - variables[:2]) > round_off).any(axis=0)
-        indices = dofs.copy()
+            differs |= (np.abs(self.variables[:2, indices] - variables[:2]) > round_off).any(axis=0)
         if differs.any():
-            indices[differs] = len(self.dofs) + np.arange(differs.sum())
-            self.dofs = np.append(self.dofs, dofs[differs])
+            indices[differs] = self.dofs.shape[1] + np.arange(differs.sum())
+            self.dofs = np.concatenate([self.dofs, dofs[:, differs]], axis=1)
             self.variables = np.concatenate([self.variables, variables[:, differs]], axis=1)
         return indices
 
 
-def _cell_points(batch: Batch) -> tuple[Array, Array, Array]:
-    """x and y about the centroid, shape (cells, dofs), and the rows that give P0 u at the inner points."""
+def _cell_points(batch: Batch) -> tuple[Array, Array, int]:
+    """x and y about the centroid, shape (cells, dofs), and how many of those points are nodes."""
     elements = batch.elements
     x, y = np.moveaxis(elements.nodes(), -1, 0)
     outer = x.shape[1]
     if outer == batch.dofs.shape[1]:
-        return x, y, np.empty((len(x), 0, outer))
+        return x, y, outer
     rule = elements.rule
     table = elements.table(rule.x, rule.y)
     # Ties go by position, so that the choice does not depend on where a cell's list of vertices starts.
@@ -102,7 +122,7 @@ def _cell_points(batch: Batch) -> tuple[Array, Array, Array]:
     chosen = _pivot_rows(table[:, :, outer:], preference)
     x = np.concatenate([x, np.take_along_axis(rule.x, chosen, 1)], axis=1)
     y = np.concatenate([y, np.take_along_axis(rule.y, chosen, 1)], axis=1)
-    return x, y, np.take_along_axis(table, chosen[..., None], 1)
+    return x, y, outer
 
 
 def _pivot_rows(matrices: Array, preference: Array) -> Array:

@@ -43,20 +43,29 @@ class PointData:
         return PointData([(change(formula), variables) for formula, variables in self.parts])
 
 
+@dataclass(frozen=True)
 class Dirichlet:
-    """The values g(t) of the fixed dofs: `data` has them in the order of `dofs`."""
+    """The values g(t) of fixed dofs: `data` has them in the order of `dofs`."""
 
-    def __init__(self, fixed: FixedDofs, boundaries: Sequence[Boundary]) -> None:
-        self.dofs = fixed.dofs
-        self.dofs_by_name: dict[str, Array] = {}
-        parts = []
-        for index, boundary in enumerate(boundaries):
-            if isinstance(condition := boundary.conditions[0], DirichletBC):
-                own = fixed.entries == index
-                self.dofs_by_name[boundary.name] = fixed.dofs[own]
-                parts.append((condition.value, {"x": fixed.x[own, None], "y": fixed.y[own, None]}))
-        self.data = PointData(parts)
+    dofs: Array
+    data: PointData
 
     def impose(self, state: Array, time: float) -> None:
         if len(self.dofs):
             state[self.dofs] = self.data.at(time)
+
+
+def dirichlet_entries(fixed: FixedDofs, boundaries: Sequence[Boundary]) -> dict[str, Dirichlet]:
+    """Those of one field, by name."""
+    entries = {}
+    for index, boundary in enumerate(boundaries):
+        if isinstance(condition := boundary.conditions[0], DirichletBC):
+            own = fixed.entries == index
+            points = {"x": fixed.x[own, None], "y": fixed.y[own, None]}
+            entries[boundary.name] = Dirichlet(fixed.dofs[own], PointData([(condition.value, points)]))
+    return entries
+
+
+def joined(entries: Sequence[Dirichlet]) -> Dirichlet:
+    dofs = np.concatenate([np.empty(0, np.int32), *(entry.dofs for entry in entries)])
+    return Dirichlet(dofs, PointData([part for entry in entries for part in entry.data.parts]))

@@ -8,6 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pvem.base.arrays import Array
+from pvem.kernels.compiled import kernel
 from pvem.parallel.collective import global_sum
 from pvem.parallel.limits import check_index_width
 from pvem.space.locality import cells_by_first_dof, order_for_locality
@@ -67,6 +68,7 @@ class DofMap:
             FieldDofs(nodes.offsets, node_dofs[nodes.cell_nodes], node_dofs[nodes.vertex_nodes], node_dofs)
             for nodes, node_dofs in zip(fields, np.split(dofs, starts[1:-1]))
         ]
+        self.field_of = np.repeat(np.arange(len(fields), dtype=np.int16), np.diff(starts))[listed]
         # The name of each row, which no partition changes.
         self.row_keys = np.concatenate([nodes.keys * len(fields) + index for index, nodes in enumerate(fields)])[
             own_free
@@ -88,3 +90,27 @@ class DofMap:
         """This rank's share of the global dot product of two local arrays, the fixed dofs included."""
         rows = slice(self.n_rows)
         return float(first[rows] @ second[rows] + first[self.own_fixed] @ second[self.own_fixed])
+
+    def sums_by_field(self, *values: Array) -> Array:
+        """The global sums of arrays over the own rows, shape (arrays, fields). Collective."""
+        if len(self.fields) == 1:
+            return global_sum(self.comm, [[each.sum()] for each in values])
+        field_of = self.field_of[: self.n_rows]
+        return global_sum(self.comm, [np.bincount(field_of, each, len(self.fields)) for each in values]).astype(float)
+
+    def largest_by_field(self, values: Array) -> Array:
+        """This rank's maximum of an array over the own rows, and 0, shape (fields,)."""
+        rows = values[: self.n_rows]
+        if len(self.fields) == 1:
+            return np.array([rows.max(initial=0)])
+        return _largest_in_groups(self.field_of, rows, len(self.fields))
+
+
+@kernel
+def _largest_in_groups(groups: Array, values: Array, count: int) -> Array:
+    """NaN wins."""
+    largest = np.zeros(count)
+    for index in range(len(values)):
+        if values[index] > largest[groups[index]] or np.isnan(values[index]):
+            largest[groups[index]] = values[index]
+    return largest

@@ -37,10 +37,10 @@ class Interpolator:
             self._values[batch.dofs] = batch.interpolate(self._function)
 
     def finish(self) -> Array:
-        """Shape (n_local,). Collective."""
+        """Shape (n_local,), and 0 for the other fields. Collective."""
         space = self._space
         if self._is_two_sided:
-            self._values /= self._weights
+            np.divide(self._values, self._weights, out=self._values, where=self._weights > 0)
             with Resources() as resources:
                 Ghosted(space.dofmap, resources, self._values).update()
             return self._values

@@ -1,6 +1,6 @@
 """Quadrature points that are kept, for terms that are integrated afresh at every stage."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,16 +23,18 @@ class Quadrature:
     basis: Array  # (cells, points, dofs): psi_i at each point; in a cell, its L2 projection
     weights: Array  # (cells, points)
     variables: dict[str, Array]  # of formulas, each broadcasting to (cells, points)
+    other_dofs: dict[str, Array] = field(default_factory=dict)  # on edges: like `dofs`, by the other fields' variables
 
-    def values_of(self, state: Array) -> Array:
-        """The field at the points."""
-        return _interpolate(self.dofs, self.basis, state)
+    def dofs_of(self, variable: str) -> Array:
+        return self.dofs if variable == "u" else self.other_dofs[variable]
+
+    def values_of(self, state: Array, variable: str = "u") -> Array:
+        """A field at the points."""
+        return _interpolate(self.dofs_of(variable), self.basis, state)
 
     def evaluate(self, formula: Formula, time: float, state: Array, checked: bool = False) -> Array:
-        """A formula of u, t, x and y at the points."""
-        variables = {**self.variables, "t": time}
-        if formula.uses("u"):
-            variables["u"] = self.values_of(state)
+        """A formula of the fields, t, x and y at the points."""
+        variables = {**self.variables, "t": time} | {name: self.values_of(state, name) for name in formula.fields}
         values = formula.finite(**variables) if checked else formula(**variables)
         return values if values.shape == self.weights.shape else np.full(self.weights.shape, values)
 
@@ -56,10 +58,11 @@ def edge_quadrature(space: Space, edges: Edges, spans: Array | None = None) -> Q
     positions = spans[:, :1] + shares * positions
     variables = edges.points(positions) | edges.normals()
     variables |= {name: values[edges.cells, None] for name, values in space.cell_labels.items()}
-    dofs = edges.along(space.dofs.offsets, space.dofs.cell_dofs, space.order)
+    fields = {name: space.dofmap.fields[index] for name, index in space.fields_by_variable.items()}
+    dofs = {name: edges.along(each.offsets, each.cell_dofs, space.order) for name, each in fields.items()}
     basis = trace_basis(space.order, positions.ravel()).reshape(*positions.shape, space.order + 1)
     weights = space.measure.weighted(edges.length[:, None] * shares * weights, variables["x"])
-    return Quadrature(edges.cells, dofs, basis, weights, variables)
+    return Quadrature(edges.cells, dofs.pop("u"), basis, weights, variables, dofs)
 
 
 def cell_quadratures(cells: Cells, which: Array | None = None) -> list[Quadrature]:

@@ -46,7 +46,7 @@ def size_formula(case: Case) -> Formula | None:
 
 def given_roots(case: Case, comm: MPI.Comm, warn: Warn) -> Roots:
     """The cells of the mesh as it is generated or read."""
-    for array in case.physics.user_arrays():
+    for array in (array for physics in case.fields for array in physics.user_arrays()):
         if array.entity == "vertex":
             raise InputError(f"{array.key}: vertex values do not fit a mesh that is refined; give a callable")
     run = in_runs(comm, mesh_share(case, comm, warn))

@@ -78,6 +78,18 @@ def add_blocks(matrix: csr_matrix, blocks: Blocks) -> None:
 
 
 @kernel
+def add_scaled_row_sums(sums: Array, blocks: Blocks, scaling: Array) -> None:
+    """Add those of S |blocks| S, for the diagonal matrix S = `scaling`."""
+    rows, columns, values = blocks
+    for b in range(len(values)):
+        for i in range(values.shape[1]):
+            row_sum = 0.0
+            for j in range(values.shape[2]):
+                row_sum += abs(values[b, i, j]) * scaling[np.uint32(columns[b, j])]
+            sums[np.uint32(rows[b, i])] += scaling[np.uint32(rows[b, i])] * row_sum
+
+
+@kernel
 def add_entries(vector: Array, dofs: Array, entries: Array) -> None:
     """vector[dofs[c, i]] += entries[c, i]."""
     for c in range(len(dofs)):

@@ -1,6 +1,6 @@
 """Matching a caller's arrays to the cells and vertices of a subdomain."""
 
-from collections.abc import Sized
+from collections.abc import Sequence, Sized
 
 from mpi4py import MPI
 
@@ -11,13 +11,15 @@ from pvem.parallel.collective import global_max
 from pvem.parallel.ordering import Ordering
 
 
-def array_indices(comm: MPI.Comm, physics: Physics, entity: str, ids: Array, given: Sized | None) -> dict[str, Array]:
+def array_indices(
+    comm: MPI.Comm, fields: Sequence[Physics], entity: str, ids: Array, given: Sized | None
+) -> dict[str, Array]:
     """`{entity: where each one's value lies in the arrays}`, or nothing if no array runs over it. Collective.
 
     An array follows the order of the results, or that of the `given` entities from which the mesh was built.
     The two differ only if repair has dropped some.
     """
-    arrays = [array for array in physics.user_arrays() if array.entity == entity]
+    arrays = [array for physics in fields for array in physics.user_arrays() if array.entity == entity]
     if not arrays:
         return {}
     lengths = {len(array.values) for array in arrays}

@@ -15,7 +15,7 @@ from pvem.output.console import Console
 from pvem.parallel.collective import on_root, together
 from pvem.parallel.limits import check_memory
 from pvem.solver.simulation import run_to_end
-from pvem.space.space import Space
+from pvem.space.space import build_spaces
 from pvem.space.subdomain import distribute, mesh_share
 from pvem.studies import report
 from pvem.studies.plan import Plan, Series
@@ -64,7 +64,7 @@ class Bench:
         for series in later:  # the first is about to run in any case
             with naming_mesh(case := series.case(series.meshes[0])):
                 shares = [mesh_share(case, self.comm, self.console.warn)]
-                Space(case, distribute(self.comm, shares, case.settings.mesh.periodic), self.console.warn)
+                build_spaces(case, distribute(self.comm, shares, case.settings.mesh.periodic), self.console.warn)
         return all_series
 
     def claim(self, tables: Iterable[str], figures: Iterable[str]) -> None:

@@ -9,7 +9,7 @@ from pvem.base.arrays import scramble
 from pvem.base.errors import InputError
 from pvem.case.expression import ZERO, substitute
 from pvem.case.load import Case
-from pvem.case.physics import Boundary, DirichletBC, NeumannBC, RobinBC
+from pvem.case.physics import Boundary, DirichletBC, NeumannBC, Physics, RobinBC
 from pvem.parallel.collective import global_max, global_sum, together
 from pvem.space.cells import Cells
 from pvem.time.ssp import SSPRungeKutta
@@ -25,7 +25,10 @@ _ROUND_OFF = 1e-9
 
 def without_data(case: Case) -> Case:
     """The equation that a disturbance of the solution obeys, with no reaction and Robin coefficients as at t = 0."""
-    physics = case.physics
+    return replace(case, fields=tuple(map(_without_data, case.fields)))
+
+
+def _without_data(physics: Physics) -> Physics:
     zero = physics.source.derived(ZERO)
 
     def homogeneous(boundary: Boundary) -> Boundary:
@@ -47,10 +50,9 @@ def without_data(case: Case) -> Case:
     if varying or any(contact.conductance.fields or contact.conductance.uses("t") for contact in physics.contacts):
         raise InputError("the stability study needs properties that are free of u and t; --set constant ones")
     boundaries = tuple(map(homogeneous, physics.boundaries))
-    physics = replace(
+    return replace(
         physics, boundaries=boundaries, point_sources=(), source=zero, reaction=zero, initial=zero, exact=None
     )
-    return replace(case, physics=physics, initial_folder=None)
 
 
 def largest_stable_step(scheme: SSPRungeKutta, guess: float) -> float:

@@ -54,7 +54,7 @@ class Stability:
                 remedy = f"choose --scheme from {', '.join(SSP)}" + ", and --set time.end" * (scheme == "steady")
                 raise InputError(f"{scheme} has no limit on its step to find; {remedy}")
         for name, case in cases.items():
-            if case.physics.reaction or any(entry.is_nonlinear for entry in case.physics.boundaries):
+            if any(each.reaction or any(entry.is_nonlinear for entry in each.boundaries) for each in case.fields):
                 bench.console.warn(
                     f"{name}: the limit leaves out reactions and fluxes in u, and takes Robin coefficients at t = 0"
                 )
@@ -117,7 +117,7 @@ class Stability:
                 raise InputError("no unknown is free, so the step has no limit; use a finer mesh")
             scheme = SSPRungeKutta(case.settings.time.scheme, operator, spectrum, resources)
             measured = largest_stable_step(scheme, guess=1 / cheap_spectrum(operator).upper_bound)
-            diffusivity = largest_diffusivity(model.cells)
+            diffusivity = max(largest_diffusivity(field.cells) for field in model.fields)
         row = sizes(model.space.cell_count, model.space.vertex_count, operator.dofmap.n_global, model.mass.area)
         predicted = scheme.tableau.linear_limit / spectrum.estimate
         row |= {"diffusivity": diffusivity, "lambda_max": spectrum.estimate, "upper_bound": spectrum.upper_bound}

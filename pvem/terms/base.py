@@ -10,7 +10,7 @@ from pvem.base.arrays import Array
 from pvem.case.formula import Formula
 from pvem.space.dirichlet import PointData
 from pvem.space.dofmap import DofMap
-from pvem.space.sparse import Blocks, add_entries
+from pvem.space.sparse import Blocks, add_scaled_row_sums
 
 
 class Term(ABC):
@@ -43,10 +43,17 @@ class Term(ABC):
         """Add to each row a number whose maximum bounds the eigenvalues of M^-1 dF/du in size.
 
         `scaling` is S = M^-1/2 for the lumped mass, and 0 at the fixed dofs. By default the numbers are the row sums of
-        S |dF/du| S, as in Gershgorin's theorem.
+        S |dF/du| S, as in Gershgorin's theorem. A term may leave out what it gives as `couplings`.
         """
-        for rows, columns, values in self.jacobian(time, state):
-            add_entries(bound, rows, scaling[rows] * np.einsum("bij,bj->bi", np.abs(values), scaling[columns]))
+        for blocks in self.jacobian(time, state):
+            add_scaled_row_sums(bound, blocks, scaling)
+
+    def couplings(self, time: float, state: Array) -> Iterator[tuple[int, Blocks]]:
+        """The parts of dF/du that lead from one field to another, each with the number of the field that it reads.
+
+        They are bounded apart, so that the bound does not depend on the units of the fields.
+        """
+        return iter(())
 
     def touched_dofs(self, state: Array) -> Iterator[Array]:
         """The dofs that F reads or writes, which by default the Jacobian tells."""

@@ -31,21 +31,21 @@ def boundary_terms(space: Space, boundary: Boundary, entry: int, is_steady: bool
     terms = []
     with together(space.comm):
         for condition in boundary.conditions:
-            terms += _terms_of(condition, quadrature, space.dofmap.n_local, boundary.name, is_steady)
+            terms += _terms_of(condition, space, quadrature, boundary.name, is_steady)
     return terms
 
 
-def _terms_of(condition: Condition, quadrature: Quadrature, size: int, name: str, is_steady: bool) -> list[Term]:
+def _terms_of(condition: Condition, space: Space, quadrature: Quadrature, name: str, is_steady: bool) -> list[Term]:
     match condition:
         case NeumannBC(flux):
-            return _given_flux(flux, quadrature, size, name)
+            return _given_flux(flux, space, quadrature, name)
         case RobinBC(coefficient, ambient):
-            gain = _given_flux(ambient.derived(coefficient.node * ambient.node), quadrature, size, name)
+            gain = _given_flux(ambient.derived(coefficient.node * ambient.node), space, quadrature, name)
             if coefficient.fields or (coefficient.uses("t") and not is_steady):
-                return [*gain, ChangingRobinLoss(coefficient, quadrature, name)]
-            return [*gain, RobinLoss(coefficient, quadrature, size, name)] if coefficient else gain
+                return [*gain, ChangingRobinLoss(coefficient, space, quadrature, name)]
+            return [*gain, RobinLoss(coefficient, quadrature, space.dofmap.n_local, name)] if coefficient else gain
         case RadiationBC():
-            return [Radiation(condition, quadrature, name)]
+            return [Radiation(condition, space, quadrature, name)]
     return []
 
 
@@ -67,28 +67,28 @@ class RobinLoss(MatrixTerm):
 class ChangingRobinLoss(Integral):
     """q = -h(u, t) u."""
 
-    def __init__(self, coefficient: Formula, quadrature: Quadrature, boundary: str) -> None:
-        super().__init__(coefficient.derived(-coefficient.node * variable("u")), [quadrature], boundary)
+    def __init__(self, coefficient: Formula, space: Space, quadrature: Quadrature, boundary: str) -> None:
+        super().__init__(coefficient.derived(-coefficient.node * variable("u")), space, quadrature, boundary)
         self._coefficient = coefficient
 
     def check(self, times: Array, state: Array) -> None:
         for time in few_of(times):
-            _checked_coefficient(self._coefficient, self._quadratures[0], time, state)
+            _checked_coefficient(self._coefficient, self._quadrature, time, state)
 
 
 class Radiation(Integral):
     """q = emissivity sigma (A^4 - |T|^3 T), which still falls with T if an iterate strays below absolute zero."""
 
-    def __init__(self, condition: RadiationBC, quadrature: Quadrature, boundary: str) -> None:
+    def __init__(self, condition: RadiationBC, space: Space, quadrature: Quadrature, boundary: str) -> None:
         emissivity, ambient, absolute_zero = condition
         surface = variable("u") - absolute_zero.node
         exchange = (ambient.node - absolute_zero.node) ** 4 - apply("abs", surface) ** 3 * surface
-        super().__init__(emissivity.derived(emissivity.node * STEFAN_BOLTZMANN * exchange), [quadrature], boundary)
+        super().__init__(emissivity.derived(emissivity.node * STEFAN_BOLTZMANN * exchange), space, quadrature, boundary)
         self._condition = condition
 
     def check(self, times: Array, state: Array) -> None:
         emissivity, ambient, absolute_zero = self._condition
-        quadrature = self._quadratures[0]
+        quadrature = self._quadrature
         if len(times) > 1 and ambient.node.variables == {"t"}:  # then its coldest time is cheap to find
             self.check(times[[ambient.finite(t=times).argmin()]], state)
         for time in few_of(times):
@@ -108,18 +108,18 @@ def _checked_coefficient(coefficient: Formula, quadrature: Quadrature, time: flo
     return values
 
 
-def _given_flux(flux: Formula, quadrature: Quadrature, size: int, boundary: str) -> list[Term]:
+def _given_flux(flux: Formula, space: Space, quadrature: Quadrature, boundary: str) -> list[Term]:
     """If it is free of u: its values at the quadrature points, and the matrix that integrates them."""
     if not flux:
         return []
     if flux.fields:
-        return [Integral(flux, [quadrature], boundary)]
+        return [Integral(flux, space, quadrature, boundary)]
     shape = quadrature.weights.shape
     variables = {name: np.broadcast_to(values, shape).reshape(-1, 1) for name, values in quadrature.variables.items()}
     points = np.arange(quadrature.weights.size).reshape(*shape, 1)
     rows, columns = np.broadcast_arrays(quadrature.dofs[:, None], points)
     entries = quadrature.basis * quadrature.weights[..., None]
-    matrix = coo_matrix((entries.ravel(), (rows.ravel(), columns.ravel())), shape=(size, points.size))
+    matrix = coo_matrix((entries.ravel(), (rows.ravel(), columns.ravel())), shape=(space.dofmap.n_local, points.size))
     return [PointLoad(PointData([(flux, variables)]), matrix, boundary)]
 
 

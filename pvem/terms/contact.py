@@ -12,7 +12,7 @@ from pvem.space.quadrature import Quadrature, edge_quadrature
 from pvem.space.space import Space
 from pvem.space.sparse import Blocks, sum_of_blocks
 from pvem.terms.base import MatrixTerm, Term, few_of
-from pvem.terms.slopes import slope_in_u
+from pvem.terms.slopes import slope_in
 
 
 class ContactFlux(Term):
@@ -26,7 +26,7 @@ class ContactFlux(Term):
         self.formulas = [contact.conductance]
         self.is_symmetric = not contact.conductance.fields
         self._conductance = contact.conductance
-        self._slope = slope_in_u(contact.conductance)
+        self._slope = slope_in(contact.conductance, "u")
         first, second = (
             Edges(space.subdomain.mesh, sides) for sides in space.cuts.sides[space.cuts.entries == entry].T
         )

@@ -16,18 +16,20 @@ class Diffusion(MatrixTerm):
 
     is_conservative = True
 
-    def __init__(self, matrix: csr_matrix, cell_bound: float) -> None:
+    def __init__(self, matrix: csr_matrix, dofs: Array, cell_bound: float) -> None:
         self.matrix = matrix
+        self._dofs = dofs
         self._cell_bound = cell_bound
 
     def add_spectral_bound(self, bound: Array, scaling: Array, time: float, state: Array) -> None:
         """No eigenvalue of the assembled matrices exceeds the largest of any one cell."""
-        bound += self._cell_bound
+        bound[self._dofs] += self._cell_bound
 
 
 class DiffusionAssembler:
     def __init__(self, cells: Cells) -> None:
         self._comm = cells.space.comm
+        self._dofs = cells.space.dofs.node_dofs
         self._stabilization = cells.method.stabilization
         self._matrix = cell_pattern(cells.space.dofmap, cells.space.dofs)
         self._cell_bound = 0.0
@@ -40,4 +42,4 @@ class DiffusionAssembler:
 
     def finish(self) -> Diffusion:
         """Collective."""
-        return Diffusion(self._matrix, global_max(self._comm, np.float64(self._cell_bound)))
+        return Diffusion(self._matrix, self._dofs, global_max(self._comm, np.float64(self._cell_bound)))

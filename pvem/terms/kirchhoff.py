@@ -44,7 +44,7 @@ class KirchhoffDiffusion(Term):
         self._material = material
         self._conductivity = material.conductivity.xx
         clipped = self._conductivity.derived(apply("max", self._conductivity.node, 0))
-        self._table = tabulate([Curve(clipped, None)], typical_size or 1)
+        self._table = tabulate([Curve(clipped, None, typical_size or 1)])
         self._couplings = couplings
         self._dofs = np.flatnonzero(eigenvalues).astype(np.int32)
         self._eigenvalues = eigenvalues[self._dofs]

@@ -1,114 +1,169 @@
-"""The reaction r(u, t, x, y)."""
+"""The reactions r(u, t, x, y) of all fields, as one term, since they read the same points and share their parts."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from pvem.base.arrays import Array, ranges
 from pvem.base.errors import RunError
-from pvem.case.expression import variable
+from pvem.case.expression import Node, other_field, variable
 from pvem.case.formula import Formula
 from pvem.case.regularize import replace_parts, soften_powers, switches_in_space, switches_in_u, without_modulo
 from pvem.space.cells import Cells
 from pvem.space.collocation import collocation
 from pvem.space.sparse import Blocks
 from pvem.terms.base import Term
-from pvem.terms.slopes import slope_in_u
+from pvem.terms.slopes import slope_in
 
 _POINTS = 2**14  # at a time: enough to hide the interpreter, and few enough to stay in cache
-_RESOLUTION = 1e-7  # of the solution's size: below it a fractional power is taken as linear
+_RESOLUTION = 1e-7  # of a field's size: below it a fractional power is taken as linear
 
 
 class Reaction(Term):
-    """F = M1 I(r): r is interpolated, and multiplied by the run's own mass for a capacity of 1."""
+    """F = M1 I(r): r is interpolated, and multiplied by the run's own mass for a capacity of 1.
 
-    def __init__(self, reaction: Formula, cells: Cells, lumped: bool, typical_size: float) -> None:
-        self.formulas = [reaction]
-        switches = switches_in_space(reaction.node)
-        self._points = collocation(
-            cells, lumped, [reaction.derived(switch) for switch in switches], reaction.uses("x", "y")
-        )
-        self.is_symmetric = lumped and cells.space.order == 1
-        node = replace_parts(reaction.node, {switch: variable(f"switch{i}") for i, switch in enumerate(switches)})
-        self._as_given = reaction.derived(node)
-        self._rate = reaction.derived(soften_powers(node, _RESOLUTION * typical_size))
-        self._slope = slope_in_u(self._rate, typical_size)
-        self._variables = {name: values for name, values in self._points.variables.items() if self._rate.uses(name)}
-        self._points = self._points._replace(variables={})
-        self.may_jump = bool(switches_in_u(without_modulo(node)))
+    The *members* are the fields that react, and after them those that are only read. Values at the points have the
+    shape (members, points), and rates (fields that react, points).
+    """
+
+    def __init__(self, reactions: Sequence[Formula], cells: Sequence[Cells], lumped: bool, sizes: Array) -> None:
+        """`reactions`, `cells` and the typical `sizes` have an item for each field of the case."""
+        names = [other_field(each.space.name) for each in cells]
+        given = {
+            field: reaction.derived(replace_parts(reaction.node, {variable("u"): variable(names[field])}))
+            for field, reaction in enumerate(reactions)
+            if reaction
+        }
+        read = [names.index(name) for reaction in given.values() for name in reaction.fields]
+        self._members = list(dict.fromkeys([*given, *read]))
+        self._names = [names[field] for field in self._members]
+        self.formulas = list(given.values())
+        self.is_symmetric = lumped and cells[0].space.order == 1 and len(self._members) == 1
+
+        switches = {node: each.derived(node) for each in self.formulas for node in switches_in_space(each.node)}
+        uses_position = any(each.uses("x", "y") for each in self.formulas)
+        member_cells = [cells[field] for field in self._members]
+        points = collocation(member_cells, len(given), lumped, list(switches.values()), uses_position)
+        as_variables = {switch: variable(f"switch{index}") for index, switch in enumerate(switches)}
+        self._as_given = [each.derived(replace_parts(each.node, as_variables)) for each in self.formulas]
+        resolutions = dict(zip(names, _RESOLUTION * sizes))
+        self._rates = [each.derived(soften_powers(each.node, resolutions)) for each in self._as_given]
+        self._all_rates = _stacked(self._rates)
+        # dr_k/du_l, for the members k and l.
+        self._slopes = {
+            (row, self._names.index(name)): slope_in(rate, name, sizes[names.index(name)])
+            for row, rate in enumerate(self._rates)
+            for name in rate.fields
+        }
+        self._variables = {name: values for name, values in points.variables.items() if self._all_rates.uses(name)}
+        self._points = points._replace(variables={})
+        self.may_jump = any(switches_in_u(without_modulo(each.node)) for each in self._as_given)
         self._undefined = ""
 
     def add_rhs(self, rhs: Array, time: float, state: Array) -> None:
-        u = self._points.values @ state
-        rates = self._evaluate(self._rate, time, u=u)
-        self._note_if_undefined(rates, u)
-        rhs += self._points.weights @ rates
+        fields = self._at_points(state)
+        rates = self._evaluate(self._all_rates, time, fields, len(self._rates))
+        self._note_if_undefined(rates, fields)
+        rhs += self._points.weights @ rates.ravel()
 
     def jacobian(self, time: float, state: Array) -> Iterator[Blocks]:
-        rows, columns, points, factors = self._products
-        yield Blocks(rows[:, None], columns[:, None], (factors * self._slopes(time, state)[points])[:, None, None])
+        fields = self._at_points(state)
+        for pair, (rows, columns, points, factors) in self._products.items():
+            slopes = self._slope(pair, time, fields)
+            yield Blocks(rows[:, None], columns[:, None], (factors * slopes[points])[:, None, None])
 
     def touched_dofs(self, state: Array) -> Iterator[Array]:
-        yield np.arange(len(state))
+        yield self._points.dofs
 
     def add_spectral_bound(self, bound: Array, scaling: Array, time: float, state: Array) -> None:
-        """With the lumped mass, M^-1 dF/du is similar to the diagonal matrix of r' / c at the points."""
-        volume_slopes = self._points.volumes * np.abs(self._slopes(time, state))
-        bound += scaling**2 * np.bincount(self._points.dofs, volume_slopes, len(bound))
+        """With the lumped mass, M^-1 dF/du is similar to the matrix that has (dr_k/du_l) / c_k at each point."""
+        fields = self._at_points(state)
+        for row, column in self._slopes:
+            if row == column:
+                volume_slopes = self._points.volumes * np.abs(self._slope((row, row), time, fields))
+                bound += scaling**2 * np.bincount(self._points.dofs[row], volume_slopes, len(bound))
+
+    def couplings(self, time: float, state: Array) -> Iterator[tuple[int, Blocks]]:
+        fields = self._at_points(state)
+        dofs = self._points.dofs[..., None]
+        for row, column in self._slopes:
+            if row != column:
+                volume_slopes = self._points.volumes * self._slope((row, column), time, fields)
+                yield self._members[column], Blocks(dofs[row], dofs[column], volume_slopes[:, None, None])
 
     def change_by_jumps(self, time: float, before: Array, after: Array) -> Array:
-        as_before = self._points.values @ before
-        u = self._points.values @ after
-        return self._points.weights @ self._evaluate(self._jump, time, u=u, u_before=as_before)
+        fields = self._at_points(after)
+        fields |= {f"before {name}": values for name, values in self._at_points(before).items()}
+        return self._points.weights @ self._evaluate(self._jumps, time, fields, len(self._rates)).ravel()
 
     def check(self, times: Array, state: Array) -> None:
         """At the nodes, since the values inside a cell may undershoot even at the start."""
-        at_nodes = np.diff(self._points.values.indptr) == 1
-        variables = {name: values[at_nodes] for name, values in self._variables.items()}
-        self._as_given.finite(u=(self._points.values @ state)[at_nodes], t=times[0], **variables)
+        at_nodes = np.diff(self._points.values.indptr)[: len(self._points.volumes)] == 1
+        variables = {name: values[at_nodes] for name, values in (self._variables | self._at_points(state)).items()}
+        for reaction in self._as_given:
+            reaction.finite(t=times[0], **variables)
 
     def raise_data_error(self) -> None:
         super().raise_data_error()
         if self._undefined:
             raise RunError(self._undefined)
 
-    def _evaluate(self, formula: Formula, time: float, **fields: Array) -> Array:
-        variables = self._variables | fields
-        values = np.empty(len(fields["u"]))
-        for start in range(0, len(values), _POINTS):
+    def _at_points(self, state: Array) -> dict[str, Array]:
+        return dict(zip(self._names, (self._points.values @ state).reshape(self._points.dofs.shape)))
+
+    def _evaluate(self, formula: Formula, time: float, fields: Mapping[str, Array], rows: int) -> Array:
+        variables = {**self._variables, **fields}
+        values = np.empty((rows, len(self._points.volumes)))
+        for start in range(0, values.shape[1], _POINTS):
             part = slice(start, start + _POINTS)
-            values[part] = formula(t=time, **{name: column[part] for name, column in variables.items()})
+            found = formula(t=time, **{name: column[part] for name, column in variables.items()})
+            values[:, part] = found.reshape(rows, -1)
         return values
 
-    def _slopes(self, time: float, state: Array) -> Array:
-        slopes = self._evaluate(self._slope, time, u=self._points.values @ state)
+    def _slope(self, pair: tuple[int, int], time: float, fields: Mapping[str, Array]) -> Array:
+        slopes = self._evaluate(self._slopes[pair], time, fields, 1)[0]
         return np.nan_to_num(slopes, copy=False, posinf=0, neginf=0)
 
-    def _note_if_undefined(self, rates: Array, u: Array) -> None:
+    def _note_if_undefined(self, rates: Array, fields: Mapping[str, Array]) -> None:
         """Keep the cause for the message, in case the run cannot get past it."""
         if not np.isnan(rates.sum()):
             self._undefined = ""
-        elif np.abs(u).max() < 1e100 and np.isnan(rates).any():
+        elif np.isnan(rates).any() and all(np.abs(values).max() < 1e100 for values in fields.values()):
+            row, point = np.unravel_index(np.isnan(rates).argmax(), rates.shape)
+            rate = self._rates[row]
+            place = ", ".join(f"{name[1:]} = {fields[name][point]:.3g}" for name in rate.fields)
             self._undefined = (
-                f"{self._rate.key} is undefined at u = {u[np.isnan(rates).argmax()]:.3g}, which the solution has "
-                "reached; if it only strays there, guard the formula with max or min, as in log(max(u, 1e-9))"
+                f"{rate.key} is undefined at {place}, which the solution has reached; "
+                "if it only strays there, guard the formula with max or min, as in log(max(u, 1e-9))"
             )
 
     @cached_property
-    def _jump(self) -> Formula:
-        """r at u, less r at u with its switches as they were at `u_before`."""
-        node = without_modulo(self._rate.node)
-        earlier = {variable("u"): variable("u_before")}
-        frozen = replace_parts(node, {switch: replace_parts(switch, earlier) for switch in switches_in_u(node)})
-        return self._rate.derived(node - frozen)
+    def _jumps(self) -> Formula:
+        """Each r, less r with its switches as they were before."""
+        earlier = {variable(name): variable(f"before {name}") for name in self._names}
+        jumps = []
+        for rate in self._rates:
+            node = without_modulo(rate.node)
+            frozen = replace_parts(node, {switch: replace_parts(switch, earlier) for switch in switches_in_u(node)})
+            jumps.append(rate.derived(node - frozen))
+        return _stacked(jumps)
 
     @cached_property
-    def _products(self) -> tuple[Array, Array, Array, Array]:
-        """dF/du = weights diag(r') values, as entries sorted by row: their rows, columns, points and factors."""
-        weights = self._points.weights.tocoo()
-        values = self._points.values
-        counts = np.diff(values.indptr)[weights.col]
-        slots = ranges(values.indptr[weights.col], counts)
-        rows, points, factors = (np.repeat(column, counts) for column in (weights.row, weights.col, weights.data))
-        return rows, values.indices[slots], points, factors * values.data[slots]
+    def _products(self) -> dict[tuple[int, int], tuple[Array, Array, Array, Array]]:
+        """dF_k/du_l = weights_k diag(dr_k/du_l) values_l, as entries: their rows, columns, points and factors."""
+        count = len(self._points.volumes)
+        products = {}
+        for row, column in self._slopes:
+            weights = self._points.weights[:, row * count : (row + 1) * count].tocoo()
+            values = self._points.values[column * count : (column + 1) * count]
+            sizes = np.diff(values.indptr)[weights.col]
+            slots = ranges(values.indptr[weights.col], sizes)
+            rows, points, factors = (np.repeat(part, sizes) for part in (weights.row, weights.col, weights.data))
+            products[row, column] = rows, values.indices[slots], points, factors * values.data[slots]
+        return products
+
+
+def _stacked(formulas: Sequence[Formula]) -> Formula:
+    nodes = tuple(formula.node for formula in formulas)
+    return formulas[0].derived(Node("stack", nodes)) if len(nodes) > 1 else formulas[0]

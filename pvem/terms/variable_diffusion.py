@@ -1,4 +1,4 @@
-"""Diffusion with a conductivity that depends on u or t.
+"""Diffusion with a conductivity that depends on u, on other fields or on t.
 
 K is taken at the points of each cell's rule, for u = P0 u_h. At order 1 that rule is the centroid. Values a little
 below 0 count as 0, since the solution may undershoot the foot of a front where K vanishes.
@@ -6,6 +6,7 @@ below 0 count as 0, since the solution may undershoot the foot of a front where 
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from pvem.space.cells import Batch, Cells
 from pvem.space.sparse import Blocks, add_entries
 from pvem.terms.base import Term
 from pvem.terms.conductivity import margins, unit_stiffness
-from pvem.terms.slopes import slope_in_u
+from pvem.terms.slopes import slope_in
 
 _CELLS = 2**13  # of a group at order 1: enough to hide the interpreter
 
@@ -28,8 +29,9 @@ _CELLS = 2**13  # of a group at order 1: enough to hide the interpreter
 class _Group:
     """Cells of one size and one material. With N dofs and Q points in each:"""
 
-    dofs: Array  # (cells, N)
-    values: Array  # (cells, Q, N): P0 of the basis at the points
+    # For u, and for each other field that K reads.
+    field_dofs: dict[str, Array]  # (cells, N)
+    values: dict[str, Array]  # (cells, Q, N): P0 of the basis at the points
     eigenvalues: Array  # (cells, N): the cell's largest eigenvalue for K = 1, times its lumped mass
     variables: dict[str, Array]  # (cells, Q)
     # For a scalar K at order 1, the stiffness for K = 1 above its diagonal: (cells, N (N - 1) / 2).
@@ -40,6 +42,14 @@ class _Group:
     stabilizer: Array  # (cells, N, N): tau R^T R
     shape: Array  # (cells, 1, 2, 2): the scale of the stabilisation is mean(shape : K)
 
+    @property
+    def dofs(self) -> Array:
+        return self.field_dofs["u"]
+
+    def fields(self, state: Array) -> dict[str, Array]:
+        """At the points, shape (cells, Q)."""
+        return {name: _at_points(dofs, self.values[name], state) for name, dofs in self.field_dofs.items()}
+
 
 class VariableDiffusion(Term):
     """In the cells of one material."""
@@ -49,14 +59,16 @@ class VariableDiffusion(Term):
     watches_state = True
 
     def __init__(self, material: Material, groups: list[_Group], is_packed: bool, typical_size: float) -> None:
+        sizes = dict.fromkeys(_fields_of(material), 0.0) | {"u": typical_size}
         tensor = material.conductivity
         entries = [tensor.xx] if tensor.is_scalar else list(tensor)
-        self.formulas = [entry.derived(soften_powers(entry.node, 1e-12 * typical_size)) for entry in entries]
+        resolutions = {name: 1e-12 * size for name, size in sizes.items()}
+        self.formulas = [entry.derived(soften_powers(entry.node, resolutions)) for entry in entries]
         self.is_symmetric = not any(entry.fields for entry in tensor)
         self._material = material
         self._groups = groups
         self._is_packed = is_packed
-        self._slopes = [slope_in_u(entry, typical_size) for entry in self.formulas]
+        self._slopes = {name: [slope_in(entry, name, sizes[name]) for entry in self.formulas] for name in sizes}
 
     def add_rhs(self, rhs: Array, time: float, state: Array) -> None:
         for group in self._groups:
@@ -67,25 +79,28 @@ class VariableDiffusion(Term):
                 add_entries(rhs, group.dofs, -_cell_fluxes(group, _clipped(entries), state).sum(axis=1))
 
     def jacobian(self, time: float, state: Array) -> Iterator[Blocks]:
-        """-A(K) - sum over the points of A(dK/du) u (P0 psi)^T."""
+        """-A(K) - sum over the points of A(dK/dv) u (P0 psi)^T, for each field v."""
         for group in self._groups:
             entries = _evaluate(self.formulas, group, time, state)
-            is_active = _least_eigenvalue(entries) >= 0
-            slopes = [
-                np.nan_to_num(slope, posinf=0, neginf=0) * is_active
-                for slope in _evaluate(self._slopes, group, time, state)
-            ]
             if self._is_packed:
                 unit = _unpacked(group)
-                fluxes = slopes[0][..., None] * (unit @ state[group.dofs][..., None])[:, None, :, 0]
+                unit_fluxes = transposed(unit @ state[group.dofs][..., None])
                 stiffness = np.maximum(entries[0], 0)[..., None] * unit
             else:
-                fluxes = _cell_fluxes(group, _as_tensor(slopes), state)
                 stiffness = _stiffness(group, _clipped(entries))
-            yield Blocks(group.dofs, group.dofs, -stiffness - transposed(fluxes) @ group.values)
+            is_active = _least_eigenvalue(entries) >= 0
+            for name, formulas in self._slopes.items():
+                slopes = _evaluate(formulas, group, time, state)
+                slopes = [np.nan_to_num(slope, posinf=0, neginf=0) * is_active for slope in slopes]
+                if self._is_packed:
+                    fluxes = slopes[0][..., None] * unit_fluxes
+                else:
+                    fluxes = _cell_fluxes(group, _as_tensor(slopes), state)
+                change = transposed(fluxes) @ group.values[name]
+                yield Blocks(group.dofs, group.field_dofs[name], -change - stiffness if name == "u" else -change)
 
     def touched_dofs(self, state: Array) -> Iterator[Array]:
-        return (group.dofs for group in self._groups)
+        return (dofs for group in self._groups for dofs in group.field_dofs.values())
 
     def add_spectral_bound(self, bound: Array, scaling: Array, time: float, state: Array) -> None:
         """A cell's stiffness is at most its largest K times that for K = 1. The change of K with u is left out."""
@@ -97,7 +112,7 @@ class VariableDiffusion(Term):
 
     def check(self, times: Array, state: Array) -> None:
         for group in self._groups:
-            variables = {**group.variables, "t": times[0], "u": _at_points(group.dofs, group.values, state)}
+            variables = {**group.variables, "t": times[0], **group.fields(state)}
             entries = [formula.finite(**variables) for formula in self.formulas]
             if len(entries) == 4:
                 is_symmetric = abs(entries[1] - entries[2]) <= 1e-10 * abs(entries[0] + entries[3])
@@ -106,7 +121,7 @@ class VariableDiffusion(Term):
     def state_margins(self, time: float, state: Array) -> tuple[float, float, str]:
         def sample(group: _Group) -> tuple[Array, Array, Array]:
             entries = _evaluate(self.formulas, group, time, state)
-            return _at_points(group.dofs, group.values, state), _least_eigenvalue(entries), _largest_eigenvalue(entries)
+            return group.fields(state)["u"], _least_eigenvalue(entries), _largest_eigenvalue(entries)
 
         return margins(self._material, time, map(sample, self._groups))
 
@@ -114,8 +129,14 @@ class VariableDiffusion(Term):
 class VariableDiffusionAssembler:
     """For one material."""
 
-    def __init__(self, cells: Cells, index: int) -> None:
+    def __init__(self, cells: Cells, index: int, all_cells: Sequence[Cells]) -> None:
+        """`all_cells` has those of each field."""
         self._cells = cells
+        self._others = {
+            name: all_cells[cells.space.fields_by_variable[name]]
+            for name in _fields_of(cells.materials[index])
+            if name != "u"
+        }
         self._index = index
         self._is_packed = cells.space.order == 1 and cells.materials[index].conductivity.is_scalar
         self._runs_by_size: dict[int, list[list[_Group]]] = {}  # each run becomes one group
@@ -126,7 +147,8 @@ class VariableDiffusionAssembler:
             runs = self._runs_by_size.setdefault(batch.polygons.size, [[]])
             if sum(len(group.dofs) for group in runs[-1]) * self._cells.space.order**4 > _CELLS:
                 runs.append([])
-            runs[-1].append(_group(self._cells, batch, inside, self._is_packed))
+            batches = {"u": batch} | {name: cells.like(batch) for name, cells in self._others.items()}
+            runs[-1].append(_group(self._cells, batches, inside, self._is_packed))
 
     def finish(self, typical_size: float) -> Term:
         groups = [_joined(run) for runs in self._runs_by_size.values() for run in runs]
@@ -134,7 +156,12 @@ class VariableDiffusionAssembler:
         return VariableDiffusion(self._cells.materials[self._index], groups, self._is_packed, typical_size)
 
 
-def _group(cells: Cells, batch: Batch, inside: Array, is_packed: bool) -> _Group:
+def _fields_of(material: Material) -> list[str]:
+    return sorted({"u", *(name for entry in material.conductivity for name in entry.fields)})
+
+
+def _group(cells: Cells, batches: dict[str, Batch], inside: Array, is_packed: bool) -> _Group:
+    batch = batches["u"]
     elements = batch.elements
     one = batch.weighted(np.ones((batch.polygons.count, 1)))
     unit, eigenvalues = unit_stiffness(batch, inside, cells.method.stabilization)
@@ -146,7 +173,9 @@ def _group(cells: Cells, batch: Batch, inside: Array, is_packed: bool) -> _Group
         weights = batch.weighted(elements.rule.weights)
     formulas = cells.materials[batch.materials[inside][0]].conductivity
     variables = {name: column[inside] for name, column in batch.at(x, y).items() if any(f.uses(name) for f in formulas)}
-    common = batch.dofs[inside], np.ascontiguousarray(elements.table(x, y)[inside]), eigenvalues, variables
+    dofs = {name: each.dofs[inside] for name, each in batches.items()}
+    values = {name: np.ascontiguousarray(each.elements.table(x, y)[inside]) for name, each in batches.items()}
+    common = dofs, values, eigenvalues, variables
     nothing = np.empty((inside.sum(), 0))
     if is_packed:
         rows, columns = np.triu_indices(batch.polygons.size, 1)
@@ -159,20 +188,20 @@ def _group(cells: Cells, batch: Batch, inside: Array, is_packed: bool) -> _Group
 
 
 def _joined(groups: list[_Group]) -> _Group:
-    arrays = {
-        name: np.concatenate([getattr(group, name) for group in groups])
-        for name in vars(groups[0])
-        if name != "variables"
-    }
-    variables = {name: np.concatenate([group.variables[name] for group in groups]) for name in groups[0].variables}
-    return _Group(**arrays, variables=variables)
+    def join(parts: Sequence[Any]) -> Any:
+        if isinstance(parts[0], dict):
+            return {name: join([part[name] for part in parts]) for name in parts[0]}
+        return np.concatenate(parts)
+
+    return _Group(**join([vars(group) for group in groups]))
 
 
 def _evaluate(formulas: Sequence[Formula], group: _Group, time: float, state: Array) -> list[Array]:
     """Each of shape (cells, Q)."""
-    u = _at_points(group.dofs, group.values, state)
-    values = [formula(u=u, t=time, **group.variables) for formula in formulas]
-    return [each if each.shape == u.shape else np.full(u.shape, each) for each in values]
+    fields = group.fields(state)
+    shape = fields["u"].shape
+    values = [formula(t=time, **fields, **group.variables) for formula in formulas]
+    return [each if each.shape == shape else np.full(shape, each) for each in values]
 
 
 def _least_eigenvalue(entries: list[Array]) -> Array:

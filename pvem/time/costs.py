@@ -28,7 +28,7 @@ class Costs:
 
     def __init__(self, operator: Operator, initial: Array, lambda_max: float) -> None:
         rows = operator.dofmap.n_global_rows
-        entries = global_sum(operator.comm, int(operator.mass.pattern.indptr[operator.dofmap.n_rows]))
+        entries = global_sum(operator.comm, operator.mass.own_entries())
         reacts = any(term.boundary is None for term in operator.nonlinear)
         moves = any(not isinstance(term, SeparableLoad | PointLoad) for term in operator.loads)
         self._lambda_max = lambda_max

@@ -6,7 +6,8 @@ A step from u to v is accepted if its estimated error e satisfies
     spread(u) = |u - mean(u)|,    change = min(|v - u(0)|, (t + dt) |v - u| / dt),
 
 where |.| is the root mean square over the free unknowns. A constant added to the solution drops out of both. `change`
-serves a solution that is uniform in space, and its second part lets the control follow a decay.
+serves a solution that is uniform in space, and its second part lets the control follow a decay. Each field has to pass
+by itself.
 """
 
 import math
@@ -28,7 +29,7 @@ _MOST_GROWTH = 8
 
 class Accuracy(NamedTuple):
     tolerance: float
-    absolute_tolerance: Callable[[float], float]  # at a time
+    absolute_tolerance: Callable[[float], Array]  # of each field, at a time
     initial: Array  # the own rows at t = 0
     timeline: Timeline
     end: float
@@ -89,18 +90,20 @@ class ErrorControl(VariableSteps):
         scheme = self.scheme
         operator = scheme.operator
         accuracy = self._accuracy
-        arrays = scheme.rows, scheme.trial_rows, operator.mass.unit[: len(scheme.rows)]
-        old_sum, new_sum, count = global_sum(operator.comm, _sums(*arrays)).tolist()
-        squares = _squares(*arrays, old_sum / (count or 1), new_sum / (count or 1), accuracy.initial, scheme.error())
-        mean_squares = global_sum(operator.comm, squares) / (operator.dofmap.n_global_rows or 1)
-        error, old_spread, new_spread, since_start, in_step, size = np.sqrt(mean_squares).tolist()
-        scale = max(old_spread, new_spread, min(since_start, (self.time + dt) * in_step / dt))
+        fields = operator.dofmap.field_of, len(operator.dofmap.fields)
+        arrays = scheme.rows, scheme.trial_rows, operator.mass.unit
+        old_sum, new_sum, unit_sum, count = global_sum(operator.comm, _sums(*fields, *arrays)).T
+        means = np.array([old_sum, new_sum]) / np.where(unit_sum > 0, unit_sum, 1)
+        squares = global_sum(operator.comm, _squares(*fields, *arrays, means, accuracy.initial, scheme.error())).T
+        error, old_spread, new_spread, since_start, in_step, size = np.sqrt(squares / np.maximum(count, 1))
+        change = np.minimum(since_start, (self.time + dt) * in_step / dt)
+        scale = np.maximum(np.maximum(old_spread, new_spread), change)
         # The estimate multiplies the last bit of the state by dt * lambda_max.
         round_off = 2 * _EPSILON * size * (50 + min(dt * accuracy.lambda_max, 2e6))
         allowed = scheme.share_of_tolerance(accuracy.tolerance) * (
             accuracy.absolute_tolerance(self.time) + accuracy.tolerance * scale
         )
-        return error / (allowed + round_off + 1e-150) if math.isfinite(size) else np.nan
+        return float((error / (allowed + round_off + 1e-150)).max()) if np.isfinite(size).all() else np.nan
 
     def _memory(self) -> dict[str, Any]:
         return {"dt_next": self._dt_next}
@@ -115,26 +118,29 @@ def _on_ladder(factor: float) -> float:
 
 
 @kernel
-def _sums(old: Array, new: Array, unit: Array) -> Array:
-    """The dot products of each with `unit`, the dofs of the function 1."""
-    old_sum = new_sum = count = 0.0
+def _sums(field_of: Array, fields: int, old: Array, new: Array, unit: Array) -> Array:
+    """For each field: the dot products of the three with `unit`, the dofs of the function 1, and the count of rows."""
+    sums = np.zeros((fields, 4))
     for row in range(len(old)):
-        old_sum += old[row] * unit[row]
-        new_sum += new[row] * unit[row]
-        count += unit[row] ** 2
-    return np.array([old_sum, new_sum, count])
+        field = np.uint32(field_of[row])
+        sums[field, 0] += old[row] * unit[row]
+        sums[field, 1] += new[row] * unit[row]
+        sums[field, 2] += unit[row] ** 2
+        sums[field, 3] += 1
+    return sums
 
 
 @kernel
 def _squares(
-    old: Array, new: Array, unit: Array, old_mean: float, new_mean: float, initial: Array, error: Array
+    field_of: Array, fields: int, old: Array, new: Array, unit: Array, means: Array, initial: Array, error: Array
 ) -> Array:
-    errors = old_spread = new_spread = since_start = in_step = size = 0.0
+    squares = np.zeros((fields, 6))
     for row in range(len(old)):
-        errors += error[row] ** 2
-        old_spread += (old[row] - old_mean * unit[row]) ** 2
-        new_spread += (new[row] - new_mean * unit[row]) ** 2
-        since_start += (new[row] - initial[row]) ** 2
-        in_step += (new[row] - old[row]) ** 2
-        size += new[row] ** 2
-    return np.array([errors, old_spread, new_spread, since_start, in_step, size])
+        field = np.uint32(field_of[row])
+        squares[field, 0] += error[row] ** 2
+        squares[field, 1] += (old[row] - means[0, field] * unit[row]) ** 2
+        squares[field, 2] += (new[row] - means[1, field] * unit[row]) ** 2
+        squares[field, 3] += (new[row] - initial[row]) ** 2
+        squares[field, 4] += (new[row] - old[row]) ** 2
+        squares[field, 5] += new[row] ** 2
+    return squares

@@ -4,46 +4,55 @@ Let the load b act for a time d, v = M^-1 b, and lambda be the Rayleigh quotient
 about |v| d / (1 + lambda d). By Jensen's inequality, a mixture of modes moves further.
 """
 
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from pvem.base.arrays import Array
 from pvem.operator.operator import Operator
-from pvem.parallel.collective import global_sum
 from pvem.time.signals import Peak
 
 _FAINTEST = 1e-6  # of the largest movement: how far down a decay is followed
 
 
-def largest_movement(operator: Operator, initial: Array, peaks: Sequence[Peak], end: float) -> float:
-    """With b = F(t, u(0)), at the start and at each peak of the data. Collective."""
-    at_start = _movement(operator, initial, _forcing(operator, initial, 0.0), min([end, *(d for _, d in peaks)]))
-    return max([at_start, *(_movement_at(operator, initial, peak, less=0) for peak in peaks)])
+def largest_movement(operator: Operator, initial: Array, peaks: Sequence[Peak], end: float) -> Array:
+    """Of each field, with b = F(t, u(0)) at the start and at each peak of the data. Collective."""
+    at_start = _movement(operator, _forcing(operator, initial, 0.0), initial, min([end, *(d for _, d in peaks)]))
+    return np.max([at_start, *(_movement_at(operator, initial, peak, less=0) for peak in peaks)], axis=0)
 
 
 def default_absolute_tolerance(
     operator: Operator, initial: Array, peaks: Sequence[Peak], end: float, tolerance: float
-) -> Callable[[float], float]:
+) -> Callable[[float], Array]:
     """`tolerance` times the movement that the data's peaks still to come will cause, or a millionth of the largest.
 
     The former spares resolving the first faint stirrings of a solution at rest. It is left out if a source or a
     flux depends on u, and so could amplify them. Collective.
     """
-    floor = _FAINTEST * largest_movement(operator, initial, peaks, end)
+    floor = _FAINTEST * _passed_on(operator, initial, largest_movement(operator, initial, peaks, end), end)
     at_start = _forcing(operator, initial, 0.0)
     coming = [
-        (peak.time, min(_movement_at(operator, initial, peak, less) for less in (0, at_start)))
+        (peak.time, np.minimum(*(_movement_at(operator, initial, peak, less) for less in (0, at_start))))
         for peak in ([] if any(not term.is_conservative for term in operator.nonlinear) else peaks)
     ]
-    return lambda now: tolerance * max([floor, *(movement for time, movement in coming if time > now)])
+    return lambda now: tolerance * np.max([floor, *(movement for time, movement in coming if time > now)], axis=0)
 
 
-def _movement_at(operator: Operator, initial: Array, peak: Peak, less: Array | float) -> float:
+def _passed_on(operator: Operator, initial: Array, movement: Array, end: float) -> Array:
+    """A field at rest is moved by the movement of those that it reads. If by none, it takes the least of the others."""
+    for _ in range(len(movement) - 1):
+        if movement.all():
+            break
+        moved = initial + movement[operator.dofmap.field_of] * operator.mass.unit
+        movement = np.where(movement > 0, movement, _movement(operator, _forcing(operator, moved, 0.0), initial, end))
+    return np.where(movement > 0, movement, min(movement[movement > 0], default=0))
+
+
+def _movement_at(operator: Operator, initial: Array, peak: Peak, less: Array | float) -> Array:
     """A little earlier too, lest a short pulse of other data be taken to last as long."""
     times = peak.time, max(peak.time - peak.duration / 4, peak.time / 2)
-    return min(_movement(operator, initial, _forcing(operator, initial, time) - less, peak.duration) for time in times)
+    loads = (_forcing(operator, initial, time) - less for time in times)
+    return np.minimum(*(_movement(operator, load, initial, peak.duration) for load in loads))
 
 
 def _forcing(operator: Operator, initial: Array, time: float) -> Array:
@@ -52,18 +61,21 @@ def _forcing(operator: Operator, initial: Array, time: float) -> Array:
     return operator.rhs(time, state)
 
 
-def _movement(operator: Operator, initial: Array, load: Array, duration: float) -> float:
-    """As a root mean square over the free unknowns."""
+def _movement(operator: Operator, load: Array, initial: Array, duration: float) -> Array:
+    """As a root mean square over the free unknowns of each field."""
     own = slice(operator.dofmap.n_rows)
     mass = operator.mass.lumped[own]
     rate = np.zeros_like(load)
     rate[own] = load[own] / mass
     operator.update_ghosts(rate)
-    damping = sum((term.matrix @ rate)[own] @ rate[own] for term in operator.matrix_terms)
-    squares, damping, inertia = global_sum(
-        operator.comm, [rate[own] @ rate[own], damping, mass @ rate[own] ** 2]
-    ).tolist()
-    if not 0 < inertia < np.inf:
-        return 0.0
-    decay_rate = max(damping, 0) / inertia + sum(operator.nonlinear_bounds(0.0, initial, 0))
-    return math.sqrt(squares / operator.dofmap.n_global_rows) / (1 / duration + decay_rate or np.inf)
+    damped = np.sum([(term.matrix @ rate)[own] for term in operator.matrix_terms], axis=0)
+    squared = rate[own] ** 2
+    squares, damping, inertia, count = operator.dofmap.sums_by_field(
+        squared, damped * rate[own], mass * squared, np.ones(len(mass))
+    )
+    moves = (inertia > 0) & (inertia < np.inf)
+    if not moves.any():
+        return np.zeros(len(moves))
+    with np.errstate(all="ignore"):
+        pace = 1 / duration + np.maximum(damping, 0) / inertia + sum(operator.nonlinear_bounds(0.0, initial, 0))
+        return np.where(moves & (pace > 0), np.sqrt(squares / count) / pace, 0)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pvem.base.arrays import Array
 from pvem.base.errors import RunError
 from pvem.parallel.collective import global_max
 from pvem.time.controllers import VariableSteps
@@ -17,12 +18,12 @@ _GIVEN_OVERSHOOT = 1e-2  # the same for a step that the user has chosen
 class StabilityControl(VariableSteps):
     scheme: SSPRungeKutta
 
-    def __init__(self, scheme: SSPRungeKutta, cfl: float, dt: float | None, max_dt: float, size: float) -> None:
+    def __init__(self, scheme: SSPRungeKutta, cfl: float, dt: float | None, max_dt: float, sizes: Array) -> None:
         super().__init__(scheme)
         self._cfl = cfl
         self._given_dt = dt
         self._max_dt = max_dt
-        self._typical_size = size
+        self._typical_sizes = sizes
         self._cap = np.inf  # after a rejection
 
     def _try_step(self, until: float) -> bool:
@@ -68,13 +69,14 @@ class StabilityControl(VariableSteps):
         euler = start.copy()
         euler[own] += dt * operator.rhs(self.time, start)[own] / operator.mass.lumped[own]
         operator.update_ghosts(euler)
-        jump = 0.0
+        largest = operator.dofmap.largest_by_field
+        jump = np.zeros(len(self._typical_sizes))
         for state in (euler, self.scheme.trial_state(self.time + dt)):
             for term in jumping:
                 change = term.change_by_jumps(self.time + dt / 2, start, state)
-                jump = max(jump, np.abs(change[own] / operator.mass.lumped[own]).max(initial=0))
-        jump, size = global_max(operator.comm, [jump, np.abs(start[own]).max(initial=0)]).tolist()
-        return dt * jump / (max(size, self._typical_size) or 1e-300)
+                jump = np.fmax(jump, largest(np.abs(change / operator.mass.lumped)))
+        jump, size = global_max(operator.comm, [jump, largest(np.abs(start))])
+        return float((dt * jump / np.maximum(np.maximum(size, self._typical_sizes), 1e-300)).max())
 
     def _memory(self) -> dict[str, Any]:
         return {"cap": self._cap} if self._cap < np.inf else {}

@@ -100,6 +100,8 @@ class StageSolver:
         self._first_guess = state.rows.copy()
         self._iterate.array[:] = state.rows
         self._has_converged = False
+        self._last_iterate = self._first_guess
+        self._last_steps: Array | float = np.inf
         with petsc_errors(REMEDY):
             snes.solve(None, self._iterate)
         state.rows[:] = self._iterate.array_r
@@ -130,10 +132,23 @@ class StageSolver:
         sums = global_sum(self._operator.comm, [exceeding, round_off @ round_off, change @ change])
         small_step = 1e-9 * size if self._is_steady else max(1e-5 * math.sqrt(sums[2]), 1e-12 * size)
         is_gone = residual <= max(math.sqrt(sums[1]), 1e-9 * self._first_residual)
-        self._has_converged = not sums[0] or (iteration > 0 and is_gone and step <= small_step)
+        if self._operator.is_system:
+            self._has_converged = iteration > 0 and self._has_each_field_settled(rows) and is_gone
+        else:
+            self._has_converged = not sums[0] or (iteration > 0 and is_gone and step <= small_step)
         if self._has_converged:
             return _REASONS.CONVERGED_FNORM_ABS
         return _REASONS.DIVERGED_MAX_IT if iteration >= min(snes.max_it, np.inf if self._is_steady else 15) else 0
+
+    def _has_each_field_settled(self, rows: Array) -> bool:
+        """By its own last step, since the round-off of a fast reaction can hide the slow modes in the residual."""
+        differences = rows, rows - self._first_guess, rows - self._last_iterate
+        sizes, changes, steps = np.sqrt(self._operator.dofmap.sums_by_field(*(each**2 for each in differences)))
+        small = 1e-9 * sizes if self._is_steady else np.maximum(1e-5 * changes, 1e-12 * sizes)
+        is_noise = (steps <= 1e-14 * sizes.max()) & (steps > self._last_steps / 2)  # from a larger field
+        self._last_iterate = rows.copy()
+        self._last_steps = steps
+        return bool(((steps <= small) | is_noise).all())
 
     def _round_off(self, rows: Array) -> Array:
         """Of each equation's residual, with the diagonal standing for its row of |J|."""
@@ -141,6 +156,8 @@ class StageSolver:
 
     def _is_at_its_best(self, has_stalled: bool) -> bool:
         """After SNES has ended by itself: whether the residual is round-off, or one more step would change nothing."""
+        if self._operator.is_system:
+            return False
         comm = self._operator.comm
         rows = self._stage.state.rows
         residual = self._residual()[: len(rows)]
@@ -167,12 +184,13 @@ class StageSolver:
         snes.setKSP(self._linear.ksp)
         snes.setFunction(self._evaluate_residual, self._residual_vector)
         snes.setJacobian(self._evaluate_jacobian, self._linear.matrix)
-        snes.setTolerances(rtol=0, atol=0, stol=0, max_it=200)
+        snes.setTolerances(rtol=0, atol=0, stol=0, max_it=40 if self._operator.is_system else 200)
         snes.setMaxFunctionEvaluations(10**6)
         # SNES builds the preconditioner once; after that `_evaluate_jacobian` decides.
         options: dict[str, object] = dict(_SNES_OPTIONS)
-        if any(term.may_jump for term in self._operator.nonlinear):
-            options["snes_linesearch_type"] = "basic"  # the residual may have to grow for u to get past the jump
+        # The residual may have to grow for u to get past a jump, and its norm means nothing across fields.
+        if self._operator.is_system or any(term.may_jump for term in self._operator.nonlinear):
+            options["snes_linesearch_type"] = "basic"
         with petsc_errors(REMEDY), default_options(options):
             snes.setFromOptions()
         snes.setConvergenceTest(self._test)

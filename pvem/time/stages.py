@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import coo_matrix, csr_matrix, hstack
 
 from pvem.base.arrays import Array
+from pvem.case.expression import Node
 from pvem.kernels.lanes import WIDTH, aligned_zeros
 from pvem.kernels.sell import DEEPEST, sell_matrix
 from pvem.kernels.wavefront import Stages, Workspace, add_rate, apply_stage, sweep
@@ -49,7 +50,7 @@ class StageRunner:
         self.halo_seconds = 0.0
         self._operator = operator
         self._inverse_mass = 1 / operator.mass.lumped[: dofmap.n_rows]
-        self._separable = [term for term in operator.loads if isinstance(term, SeparableLoad)]
+        self._separable = _merged([term for term in operator.loads if isinstance(term, SeparableLoad)])
         self._factors = [term.factor for term in self._separable]
         self._ahead = [term for term in operator.loads if not isinstance(term, SeparableLoad | PointLoad)]
         self._nonlinear_dofs = np.flatnonzero(operator.nonlinear_dofs()).astype(np.int32)
@@ -195,3 +196,12 @@ class StageRunner:
         n_free = self._operator.dofmap.n_free
         coupling = coo_matrix(-sum(matrix[:, n_free:][:, dirichlet.dofs[acts] - n_free] for matrix in matrices))
         return PointLoad(PointData([part for part in parts if part[0]]), coupling)
+
+
+def _merged(loads: list[SeparableLoad]) -> list[SeparableLoad]:
+    """The loads of several fields share a register if they have the same factor."""
+    merged: dict[Node, SeparableLoad] = {}
+    for load in loads:
+        same = merged.get(load.factor.node)
+        merged[load.factor.node] = SeparableLoad(load.factor, same.vector + load.vector) if same else load
+    return list(merged.values())

@@ -69,11 +69,12 @@ class Timeline:
         return np.unique(np.concatenate(times))
 
 
-def timeline_of(physics: Physics, space: Space, end: float, tolerance: float, warn: Warn) -> Timeline:
+def timeline_of(fields: Sequence[tuple[Physics, Space]], end: float, tolerance: float, warn: Warn) -> Timeline:
     """Collective. Callables are left out, since nothing can be proven of them."""
     signals: dict[Node, Formula] = {}
     moving: list[tuple[Formula, Callable[[], Region]]] = []
-    for formula, region in _time_dependent_parts(physics, space) if end else ():
+    fields = fields if end else []
+    for formula, region in (part for field in fields for part in _time_dependent_parts(*field)):
         products, rest = separate(formula.node)
         of_time_alone = [*products, *largest_parts(rest, lambda node: node.variables == {"t"})]
         signals |= {node: formula.derived(node) for node in of_time_alone if node.variables and node.op != "variable"}
@@ -83,13 +84,13 @@ def timeline_of(physics: Physics, space: Space, end: float, tolerance: float, wa
     resolved = [(signal, resolve_signal(signal, end, tolerance)) for signal in signals.values()]
     edges = np.concatenate([[0], Timeline([resolution for _, resolution in resolved], end).jumps, [end]])
     for data, region in moving:
-        resolved.append((data, resolve_moving(data, region(), space.label_ranges, edges, tolerance)))
+        resolved.append((data, resolve_moving(data, region(), fields[0][1].label_ranges, edges, tolerance)))
     for key in dict.fromkeys(formula.key for formula, resolution in resolved if not resolution.is_proven):
         warn(
             f"{key} changes too often to be followed, so steps may miss some of it; "
             "give its mean over a period, shorten the run, or set time.max_dt"
         )
-    sampled = [_sampled(*callable_data, space, end) for callable_data in _callables(physics, space)] if end else []
+    sampled = [_sampled(*data, space, end) for physics, space in fields for data in _callables(physics, space)]
     return Timeline([*(resolution for _, resolution in resolved), *sampled], end)
 
 

@@ -16,7 +16,7 @@ from common import COMM, best_seconds, heading, show  # isort: skip
 
 import numpy as np
 import stages
-from pvem.system.space import Space
+from pvem.system.space import build_spaces
 from pvem.system.sparse import to_petsc
 
 import pvem
@@ -40,7 +40,7 @@ def peer(python: str, program: str, argument: object) -> dict[str, float] | None
 def assembly_seconds(mesh: str) -> tuple[float, float]:
     """Numbering; and then the pattern, stiffness, lumped mass and cells' eigenvalue bound, into a PETSc Mat."""
     case, subdomain = load_case({"mesh": {"source": mesh}, "time": {"end": 1}}), add_ghost_cells(COMM, generate(mesh))
-    space = Space(case, subdomain, print)
+    (space,) = build_spaces(case, subdomain, print)
 
     def assemble() -> None:
         cells = Cells(space, case.physics.materials, case.settings.method)
@@ -53,7 +53,7 @@ def assembly_seconds(mesh: str) -> tuple[float, float]:
         mass.finish(matrix)
         to_petsc(space.dofmap, matrix).destroy()
 
-    numbering, assembly = best_seconds(lambda: Space(case, subdomain, print), assemble, repeats=3)
+    numbering, assembly = best_seconds(lambda: build_spaces(case, subdomain, print), assemble, repeats=3)
     return numbering, assembly
 
 

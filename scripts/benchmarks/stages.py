@@ -73,7 +73,7 @@ def measure(mesh: str, order: int, read_rate: float) -> None:
         with clock("spectrum"):
             ssp = ssprk3(model, resources)
         spectrum = ssp.spectrum
-        entries = COMM.allreduce(int(model.mass.pattern.indptr[model.space.dofmap.n_rows]))
+        entries = COMM.allreduce(model.mass.own_entries())
         rows = model.space.dofmap.n_global_rows
         dt = 1.8 / spectrum.upper_bound
         steps = max(16, int(3e8 / entries))
