@@ -69,10 +69,13 @@ def resolve_signal(signal: Formula, end: float, tolerance: float) -> Resolution:
         allowed = tolerance * (level + (integral + np.sum(widths * level)) / end)
         is_resolved = (_longest_steps(bounds.fourth, spread, allowed) >= widths) & ~is_rough
         is_point = widths <= np.maximum(2 * np.spacing(stops), 1e-24 * end)
+        # Round a kink the values soon differ by round-off alone, which locates it as well as it can be.
+        is_kink = bounds.is_rough & (spread == 0) & (widths < 1e-6 * end)
         is_proven = sum(part.shape[1] for part in done) + _PARTS * len(starts) <= MOST_PIECES
         is_done = is_resolved | is_point | (not is_proven)
+        is_jump = (is_point & ~is_resolved) | is_kink
         columns = np.broadcast_arrays(
-            starts, stops, bounds.fourth, spread, level, is_point & ~is_resolved, signal(t=(starts + stops) / 2)
+            starts, stops, bounds.fourth, spread, level, is_jump, signal(t=(starts + stops) / 2)
         )
         done.append(np.array(columns)[:, is_done])
         integral += np.sum((widths * level)[is_done])

@@ -12,7 +12,7 @@ def test_an_ordinary_case(index):
     assert error_ratio <= 1, case
 
 
-@pytest.mark.parametrize("seed", [68] if WORLD.size == 1 else [])
+@pytest.mark.parametrize("seed", [68, 396] if WORLD.size == 1 else [])
 def test_a_case_that_a_hunt_has_found(seed):
     case, error_ratio = judge(seed, WORLD)
     assert error_ratio <= 1, case

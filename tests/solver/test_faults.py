@@ -168,3 +168,10 @@ def test_strong_anisotropy_across_the_mesh_needs_a_higher_order():
     first, third = (solve(case, method__order=order).summary["solution"]["max"] for order in (1, 3))
     print(first, third)
     assert first < 0.1 and third == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("offset", [0, 1e3, 1e6])
+def test_stable_steps_land_on_a_kink_at_any_height(offset):
+    tent = f"{offset} + max(0, 1 - abs(t - 0.4)/0.006)"
+    case = {"mesh": {"source": "quad:1x1"}, "equation": {"source": tent}, "time": {"end": 1, "scheme": "ssprk3"}}
+    assert solve(case).summary["solution"]["heat"] - offset == pytest.approx(0.006, rel=1e-5)

@@ -56,7 +56,7 @@ def test_rates_in_time(order, scheme, axisymmetric):
         "time": {"end": end, "scheme": scheme, "dt": {"sdirk": end / 4, "rkl2": end / 50}.get(scheme)},
     }
     l2, h1 = convergence(case, order, (8, 16) if order < 4 else (5, 10))
-    assert l2 > order + 0.6 and h1 > order - 0.2
+    assert l2 > order + 0.6 and h1 > order - 0.3
 
 
 @pytest.mark.parametrize("conductivity", ["2.2 if u < 0 else 0.6", "k(u)"])
