@@ -16,14 +16,14 @@ from pvem.mesh.load import declared_cells, load_share
 from pvem.mesh.polygons import Mesh
 from pvem.output.plots.animation import write_animation
 from pvem.output.plots.canvas import MOST_CELLS_WITH_EDGES, Canvas
-from pvem.output.plots.history import draw_history, history_panels
+from pvem.output.plots.history import columns_of, draw_history, history_panels
 from pvem.output.plots.materials import materials_of, saved_names
 from pvem.output.plots.pictures import draw_mesh, draw_partition
 from pvem.output.plots.profile import as_csv, draw_profiles, profile_of
 from pvem.output.plots.solution import Look, SolutionPlot
 from pvem.output.plots.style import DPI, SHEET, figure
 from pvem.output.reader import SavedResult, read_result
-from pvem.output.snapshot import Snapshot, case_of, mesh_of
+from pvem.output.snapshot import Snapshot, case_of, field_of, mesh_of
 
 _BYTES_PER_CELL = 300
 _TOO_LARGE = "draw a coarser mesh"
@@ -51,6 +51,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_case_arguments(mesh)
     for picture in (solution, animation, profile, partition, history):
         picture.add_argument("source", metavar="RESULT", help="a run's output folder, or its .vtkhdf file")
+    for picture in (solution, animation, profile, history):
+        picture.add_argument("--field", metavar="NAME", help="of several (default: the first)")
     for picture in (solution, partition):
         picture.add_argument("--time", type=_finite, metavar="T", help="the nearest saved state (default: the last)")
     for picture in (solution, animation, partition):
@@ -117,7 +119,7 @@ def _check(args: argparse.Namespace) -> None:
 
 
 def _solution(args: argparse.Namespace) -> str:
-    snapshot = _snapshot(read_result(args.source), args.time)
+    snapshot = _snapshot(read_result(args.source), args.time, args.field)
     with figure(args.output, size=SHEET, dpi=args.dpi) as (axes,):
         SolutionPlot(axes, [snapshot], _look(args)).draw(snapshot)
     return f"the solution {_when([snapshot], [args.time])}"
@@ -129,7 +131,8 @@ def _animation(args: argparse.Namespace) -> str:
     if count < 2:
         raise InputError(f"{args.source} has only one state; draw it with 'pvem plot solution'")
     states = np.linspace(0, count - 1, min(count, args.frames)).round().astype(int)
-    write_animation(args.output, [Snapshot(result, state) for state in states], _look(args), args.dpi, args.fps)
+    snapshots = [Snapshot(result, state, args.field) for state in states]
+    write_animation(args.output, snapshots, _look(args), args.dpi, args.fps)
     remedy = "; set output.every for more" if count == 2 else "; --frames shows more" if len(states) < count else ""
     return f"{len(states):,} of {count:,} states, from t = {result.times[0]:.6g} to {result.times[-1]:.6g}{remedy}"
 
@@ -139,7 +142,7 @@ def _profile(args: argparse.Namespace) -> str:
         raise InputError("--from and --to make no line; give two different points near the mesh")
     result = read_result(args.source)
     times = args.time or [None]
-    snapshots = list(dict.fromkeys(_snapshot(result, time) for time in times))
+    snapshots = list(dict.fromkeys(_snapshot(result, time, args.field) for time in times))
     profiles = [profile_of(snapshot, np.array(args.start), np.array(args.end), args.points) for snapshot in snapshots]
     is_outside = np.isnan(profiles[0].values)
     if is_outside.all():
@@ -191,7 +194,9 @@ def _history(args: argparse.Namespace) -> str:
     result = read_result(args.source)
     history = result.history
     times = history.get("time", np.empty(0))
-    panels = history_panels(history, case_of(result).get("output", {}).get("probes", ()))
+    field = field_of(result, args.field)
+    probes = case_of(result).get("output", {}).get("probes", ())
+    panels = history_panels(columns_of(history, result.fields, field), probes, field)
     if not (len(times) and panels):
         raise InputError(f"{args.source} has no history; name a run's folder with its history.csv")
     with figure(args.output, len(panels), size=(SHEET[0], 1.6), dpi=args.dpi, sharex=True) as stack:
@@ -212,10 +217,10 @@ def _look(args: argparse.Namespace) -> Look:
     return Look(args.zoom and tuple(args.zoom), args.edges, args.range, args.contours or 0, args.flux)
 
 
-def _snapshot(result: SavedResult, time: float | None) -> Snapshot:
+def _snapshot(result: SavedResult, time: float | None, field: str | None = None) -> Snapshot:
     """The state nearest to a time, by default the last."""
     last = result.times[-1]
-    return Snapshot(result, int(abs(result.times - (last if time is None else min(time, last))).argmin()))
+    return Snapshot(result, int(abs(result.times - (last if time is None else min(time, last))).argmin()), field)
 
 
 def _when(snapshots: Sequence[Snapshot], asked: Sequence[float | None]) -> str:

@@ -12,7 +12,7 @@ from pvem.mesh.vtu import write_appended
 from pvem.output.reader import SavedResult
 from pvem.output.snapshot import Snapshot, mesh_of
 from pvem.output.subdivision import Subdivision
-from pvem.output.vtkhdf import POLYGON
+from pvem.output.vtkhdf import POLYGON, paths_of
 
 _LAGRANGE_TRIANGLE = 69
 
@@ -43,9 +43,8 @@ def export_pvd(result: SavedResult, path: Path, overwrite: bool, full_order: boo
 
 def _write_state(result: SavedResult, state: int, path: Path, full_order: bool) -> None:
     mesh = mesh_of(result, state)
-    snapshots = [Snapshot(result, state)]
-    functions = {snapshot.field: snapshot.function() for snapshot in snapshots}
-    order = functions[snapshots[0].field].order
+    functions = {name: Snapshot(result, state, name).function() for name in result.fields}
+    order = functions[result.fields[0]].order
     if full_order and order > 1:
         subdivision = Subdivision(mesh, np.arange(mesh.cell_count), order)
         numbers = subdivision.node_numbers()
@@ -64,7 +63,11 @@ def _write_state(result: SavedResult, state: int, path: Path, full_order: bool) 
         cells = np.arange(mesh.cell_count)
         point_data = {name: function.at_vertices for name, function in functions.items()}
         cell_data = {}
-    of_polygons = {"flux": _in_space(snapshots[0].flux()), "material": mesh.cell_labels, "rank": result.rank(state)}
+    of_polygons = {
+        paths_of(result.fields, name).flux.removeprefix("CellData/"): _in_space(result.flux(state, name))
+        for name in result.fields
+    }
+    of_polygons |= {"material": mesh.cell_labels, "rank": result.rank(state)}
     cell_data = {name: values[cells] for name, values in of_polygons.items()} | cell_data
 
     root = Element("VTKFile", type="UnstructuredGrid", version="1.0", byte_order="LittleEndian", header_type="UInt64")
@@ -74,7 +77,7 @@ def _write_state(result: SavedResult, state: int, path: Path, full_order: bool) 
     sections = {
         SubElement(piece, "Points"): {"Points": _in_space(points)},
         SubElement(piece, "Cells"): topology,
-        SubElement(piece, "PointData", Scalars=snapshots[0].field): point_data,
+        SubElement(piece, "PointData", Scalars=result.fields[0]): point_data,
         SubElement(piece, "CellData", Vectors="flux"): cell_data,
     }
     write_appended(root, [(parent, *array) for parent, arrays in sections.items() for array in arrays.items()], path)

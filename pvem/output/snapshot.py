@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from pvem.base.arrays import Array
+from pvem.base.errors import InputError
 from pvem.mesh.polygons import Mesh
 from pvem.output import vtkhdf
 from pvem.output.reader import SavedResult
@@ -20,13 +21,24 @@ def case_of(result: SavedResult) -> dict[str, Any]:
     return (result.summary or vtkhdf.identity(result.path) or {}).get("case", {})
 
 
+def field_of(result: SavedResult, chosen: str | None) -> str:
+    """The name of a field that the result has, by default its first."""
+    if chosen is not None and chosen not in result.fields:
+        raise InputError(f"{result.path} has no field '{chosen}'; its fields are {', '.join(result.fields)}")
+    return chosen or result.fields[0]
+
+
 @dataclass(frozen=True)
 class Snapshot:
     """It holds no arrays, so a list of them costs nothing."""
 
     result: SavedResult
     state: int
-    field: str = "u"
+    chosen: str | None = None  # the field; by default the first
+
+    @property
+    def field(self) -> str:
+        return field_of(self.result, self.chosen)
 
     @property
     def time(self) -> float | None:
@@ -38,7 +50,7 @@ class Snapshot:
         return mesh_of(self.result, self.state)
 
     def function(self) -> SavedState:
-        return self.result._function(self.state)
+        return self.result._function(self.state, self.field)
 
     def flux(self) -> Array:
-        return self.result.flux(self.state)
+        return self.result.flux(self.state, self.field)

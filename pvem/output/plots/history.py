@@ -13,7 +13,22 @@ _MOST_MARKED = 30
 _MOST_NAMED = 21  # as many as there are strokes
 
 
-def history_panels(history: Mapping[str, Array], probes: Sequence[Sequence[float]] = ()) -> dict[str, Panel]:
+def columns_of(history: Mapping[str, Array], fields: Sequence[str], field: str) -> dict[str, Array]:
+    """One field's columns, without its suffix. They go by place, since a boundary's name may end in one too."""
+    owner = fields[0]
+    columns = {}
+    for name, values in history.items():
+        stem, _, suffix = name.partition(".")
+        if suffix and stem in ("probe_0", "heat"):  # one of these opens each field's columns
+            owner = suffix
+        if owner == field:
+            columns[name if field == fields[0] else name.removesuffix(f".{field}")] = values
+    return columns
+
+
+def history_panels(
+    history: Mapping[str, Array], probes: Sequence[Sequence[float]] = (), field: str = "u"
+) -> dict[str, Panel]:
     """The curves that share an axis, by that axis's label. `probes` has the coordinates of each probe."""
 
     def starting(prefix: str, label: str = "{}") -> Panel:
@@ -23,7 +38,7 @@ def history_panels(history: Mapping[str, Array], probes: Sequence[Sequence[float
         return {label: history[name] for label, name in columns.items() if name in history}
 
     places = {f"probe {index}": f" at ({x:.6g}, {y:.6g})" for index, (x, y) in enumerate(probes)}
-    u = symbol("u")
+    u = symbol(field)
     panels = {
         f"{u} at the probes": {
             label + places.get(label, ""): values for label, values in starting("probe_", "probe {}").items()
