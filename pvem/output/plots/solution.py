@@ -41,11 +41,13 @@ class SolutionPlot:
         self._canvas = Canvas(axes, snapshots[0].mesh(), look.zoom)
         self._title_place = "left" if len(snapshots) > 1 else "center"  # a centred title would shake in a film
         self._shown: Snapshot | None = None
+        self._most_cells = 1
         extremes = []
         strengths = [np.empty(0)]
         for snapshot in snapshots if look.flux or not look.limits else ():
             self._turn_to(snapshot)
             extremes += self._extremes
+            self._most_cells = max(self._most_cells, int(self._canvas.visible.sum()))
             if look.flux and not _is_flat(*self._extremes):
                 strengths.append(np.hypot(*snapshot.flux()[self._arrow_cells()].T))
         low, high = look.limits or (min(extremes), max(extremes))
@@ -113,7 +115,7 @@ class SolutionPlot:
         flux = snapshot.flux()[cells]
         flux *= self._longest / np.maximum(np.hypot(*flux.T), self._longest)[:, None]
         widths = max(1, canvas.shape)  # of the axes, in their longer side
-        spacing = widths / _ARROWS_ACROSS * np.clip(np.sqrt(0.3 * _ARROWS_ACROSS**2 / canvas.visible.sum()), 1, 2.5)
+        spacing = widths / _ARROWS_ACROSS * np.clip(np.sqrt(0.3 * _ARROWS_ACROSS**2 / self._most_cells), 1, 2.5)
         arrows = self._axes.quiver(
             *inner_points(canvas.mesh, cells)[0].T,
             *flux.T,
