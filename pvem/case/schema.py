@@ -142,6 +142,12 @@ class TimeSection(Section, frozen=True):
         return 0.0 if self.is_steady else self.end or 0.0
 
 
+class AdaptSection(Section, frozen=True):
+    tolerance: Annotated[float, Meta(ge=1e-9, lt=1)] = 0.01
+    max_levels: Annotated[int, Meta(ge=0, le=60)] = 8
+    max_cells: Annotated[int, Meta(ge=1, le=2**40)] = 1_000_000
+
+
 class OutputSection(Section, frozen=True):
     directory: str | None = None
     every: Positive | None = None
@@ -172,4 +178,5 @@ class Settings(Section, frozen=True):
     equation: EquationSection = EquationSection()
     method: MethodSection = MethodSection()
     time: TimeSection = TimeSection()
+    adapt: AdaptSection | None = None
     output: OutputSection = OutputSection()

@@ -75,6 +75,20 @@ class Elements(ABC):
         """Of the energy projection, at points."""
 
     @abstractmethod
+    def coefficients_of(self, values: Array) -> Array:
+        """The L2 projection onto P(k) of functions at the points of `rule`: (cells, points, n) to (cells, dim, n)."""
+
+    @property
+    @abstractmethod
+    def derivatives(self) -> Array:
+        """From a polynomial's coefficients to those of its derivatives: (cells, 2, dim P(k), dim P(k))."""
+
+    @abstractmethod
+    def in_monomials(self, coefficients: Array) -> tuple[Array, Array]:
+        """Polynomials in a form that needs no element: matrices A, shape (cells, 2, 2), and coefficients as given,
+        shape (cells, dim P(k), n), of 1, s, t, s^2, s t, t^2 and so on, for (s, t) = A (x - centroid)."""
+
+    @abstractmethod
     def stiffness(self, xx: Array, xy: Array, yy: Array, stabilization: float) -> Array:
         """integral(K Pi grad u . Pi grad v) + stabilization * stabilization_scale * R^T R."""
 

@@ -48,6 +48,12 @@ class Polygons:
         """The mean of x x^T over each polygon, (count, 2, 2)."""
         return _covariance(self.vertices, self.area)
 
+    def inverse_covariance(self) -> Array:
+        moments = self.covariance()
+        (xx, xy), (_, yy) = moments.T
+        determinant = np.maximum(xx * yy - xy**2, 1e-16 * xx * yy)
+        return moments[:, ::-1, ::-1] * (np.array([[1, -1], [-1, 1]]) / determinant[:, None, None])
+
 
 @kernel
 def _covariance(vertices: Array, area: Array) -> Array:

@@ -118,6 +118,17 @@ class HigherElements(Elements):
         slopes = self.basis(x, y) @ transposed((self._basis.derivatives @ projection[:, None])[..., 0])
         return slopes[..., 0], slopes[..., 1]
 
+    def coefficients_of(self, values: Array) -> Array:
+        weights = self.rule.weights / self.polygons.area[:, None]
+        return transposed(self._basis.at_rule) @ (weights[..., None] * values)
+
+    @property
+    def derivatives(self) -> Array:
+        return self._basis.derivatives
+
+    def in_monomials(self, coefficients: Array) -> tuple[Array, Array]:
+        return self._basis.in_monomials(coefficients)
+
     @property
     def classical_l2_projector(self) -> Array:
         return self._l2

@@ -43,6 +43,23 @@ class LinearElements(Elements):
         slopes = self.l2_projector[:, 1:] @ unknowns[..., None]
         return slopes[:, 0], slopes[:, 1]
 
+    def coefficients_of(self, values: Array) -> Array:
+        if values.shape[1] == 1:
+            return values * np.array([1.0, 0, 0])[:, None]
+        x, y, weights = self.rule
+        moments = np.stack([weights, weights * x, weights * y], axis=1) @ values / self.polygons.area[:, None, None]
+        moments[:, 1:] = self.polygons.inverse_covariance() @ moments[:, 1:]
+        return moments
+
+    @property
+    def derivatives(self) -> Array:
+        derivatives = np.zeros((2, 3, 3))
+        derivatives[[0, 1], 0, [1, 2]] = 1
+        return np.broadcast_to(derivatives, (self.polygons.count, 2, 3, 3))
+
+    def in_monomials(self, coefficients: Array) -> tuple[Array, Array]:
+        return np.broadcast_to(np.eye(2), (self.polygons.count, 2, 2)), coefficients
+
     def stiffness(self, xx: Array, xy: Array, yy: Array, stabilization: float) -> Array:
         xx, xy, yy = (self.mean(entry) for entry in (xx, xy, yy))
         gram = np.stack([0 * xx, xx, xy, yy], axis=1) * self.polygons.area[:, None]

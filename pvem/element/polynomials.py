@@ -29,6 +29,9 @@ class OrthonormalBasis:
     def __call__(self, x: Array, y: Array, cells: Array | None = None) -> Array:
         return self.monomials(x, y, cells) @ (self._combination if cells is None else self._combination[cells])
 
+    def in_monomials(self, coefficients: Array) -> tuple[Array, Array]:
+        return self._whiten, self._combination @ coefficients
+
     def monomials(self, x: Array, y: Array, cells: Array | None = None) -> Array:
         """In coordinates about the centroid in which the polygon's covariance is the identity."""
         whiten = (self._whiten if cells is None else self._whiten[cells])[..., None]

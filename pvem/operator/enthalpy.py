@@ -5,7 +5,7 @@ the vertex, times any factor in x and y. The schemes step y = H / M with the con
 conserved exactly, and a sharp melting point needs no smearing. H rises with u, and is inverted vertex by vertex.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +44,8 @@ class Enthalpy:
 
     def __init__(self, fields: Sequence[FieldCurves], mass: Array) -> None:
         self.materials = [material for field in fields for material in field.materials]
+        counts = [len(field.curves) for field in fields]
+        self.curves_of_fields = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
         self.table = tabulate([curve for field in fields for curve in field.curves])
         weights = self._weights = hstack([field.weights for field in fields], format="csr")
         self._shares = _Shares(weights.indptr, weights.indices, weights.data / np.repeat(mass, np.diff(weights.indptr)))
@@ -74,22 +76,41 @@ class Enthalpy:
         """The least dy/du without latent heat, near where `fill_values` has just found the first `rows` dofs."""
         return _least_capacity(self._shares, self.table, self._intervals[:rows])
 
-    def by_curve(self, u: Array, state: Array, dofs: Array) -> list[Array]:
-        """Summed over these dofs for each curve: the heat, the melted volume, and the volume that can melt."""
+    def melted_shares(self, u: Array, state: Array, dofs: Array) -> Array:
+        """How far each of these dofs has melted if it is at a sharp melting point, and else 0."""
         table = self.table
         places = np.clip(np.searchsorted(table.knots, u, "left") - 1, 0, len(table.knots) - 2)
         # What the state holds beyond the solid at u has gone into melting.
         next_heat = _heat(self._shares, table, dofs, np.minimum(places + 2, len(table.knots) - 2), 0 * u)
         solid = self.to_state(u, dofs)
         is_melting = (table.knots[np.minimum(places + 2, len(table.knots) - 1)] == u) & (next_heat > solid)
-        share = np.where(is_melting, (state - solid) / np.where(is_melting, next_heat - solid, 1), 0)
+        return np.where(is_melting, (state - solid) / np.where(is_melting, next_heat - solid, 1), 0)
+
+    def curve_heats(self, u: Array, shares: Array, curves: Array) -> Array:
+        """G_k(u) for these `melted_shares`. The arguments broadcast."""
+        table = self.table
+        j = np.clip(np.searchsorted(table.knots, u, "left") - 1, 0, len(table.knots) - 2)
+        d = u - table.knots[j]
+        latent = table.heat[np.minimum(j + 2, len(table.knots) - 1), curves] - table.heat[j + 1, curves]
+        return (
+            table.heat[j, curves] + d * (table.capacity[j, curves] + d * table.slope[j, curves] / 2) + shares * latent
+        )
+
+    def heats_of(self, curve_heats: Array, field: int) -> Array:
+        """H at each dof of a field, given every G_k of that field there, shape (n_local, curves)."""
+        return np.asarray(self._weights[:, self.curves_of_fields[field]].multiply(curve_heats).sum(axis=1)).ravel()
+
+    def by_curve(self, u: Array, state: Array, dofs: Array) -> list[Array]:
+        """Summed over these dofs for each curve: the heat, the melted volume, and the volume that can melt."""
+        table = self.table
+        places = np.clip(np.searchsorted(table.knots, u, "left") - 1, 0, len(table.knots) - 2)
+        share = self.melted_shares(u, state, dofs)
         entries = self._weights[dofs].tocoo()
         j = places[entries.row]
         k = entries.col
         d = (u - table.knots[places])[entries.row]
         after = np.minimum(j + 2, len(table.knots) - 1)
-        heat = table.heat[j, k] + d * (table.capacity[j, k] + d * table.slope[j, k] / 2)
-        heat += share[entries.row] * (table.heat[after, k] - table.heat[j + 1, k])
+        heat = self.curve_heats(u[entries.row], share[entries.row], k)
         melted = (
             table.melted[j, k] + d / np.maximum(np.diff(table.knots), 1e-300)[j] * np.diff(table.melted, axis=0)[j, k]
         )
@@ -123,6 +144,11 @@ class EnthalpyAssembler:
         self._weights = MaterialWeights(len(self._curves), cells.space.dofmap.n_local)
 
     def add(self, batch: Batch) -> None:
+        for curve, inside, weights in self.cell_weights(batch):
+            self._weights.add(np.full(len(weights), curve), batch.dofs[inside], weights)
+
+    def cell_weights(self, batch: Batch) -> Iterator[tuple[int, Array, Array]]:
+        """For each curve: a mask of the cells that have it, and their parts of W, shape (cells, dofs of a cell)."""
         volumes = batch.with_unit_capacity()[0].lumped_mass
         for curve, (material, profile) in enumerate(self._profiles):
             inside = batch.materials == material
@@ -130,7 +156,7 @@ class EnthalpyAssembler:
                 values = profile.finite(**{name: column[inside] for name, column in batch.at_rule.items()})
                 weights = batch.weighted(batch.elements.rule.weights)[inside]
                 means = (values * weights).sum(axis=1) / weights.sum(axis=1)
-                self._weights.add(np.full(len(means), curve), batch.dofs[inside], means[:, None] * volumes[inside])
+                yield curve, inside, means[:, None] * volumes[inside]
 
     def finish(self, size: float) -> FieldCurves:
         """`size` is that of the field."""

@@ -1,7 +1,8 @@
 """Checkpoints: a line of magic, a line of JSON, the free unknowns in the order of their keys, and a checksum.
 
 The checksum is the SHA-256 of the SHA-256s of each 64 KiB before it, so that every writer can work on its own part.
-In format 1 it was the SHA-256 of the bytes themselves.
+In format 1 it was the SHA-256 of the bytes themselves. Format 3 is that of an adaptive run, whose header holds its
+mesh, and which has two values for each unknown.
 """
 
 import hashlib
@@ -22,7 +23,7 @@ from pvem.output.writers import Writers
 from pvem.parallel.collective import on_root
 from pvem.parallel.ordering import Ordering
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MAGIC = b"pvem checkpoint\n"
 _CHECKSUM_BYTES = 32
 
@@ -47,8 +48,10 @@ def save(writers: Writers, folder: Path, header: dict[str, Any], ordering: Order
         partial(path).replace(path)
         sync(folder)
 
-    head = _MAGIC + json.dumps({"format_version": FORMAT_VERSION, **header}).encode() + b"\n"
-    content = ordering.to_slab(rows).astype("<f8").view(np.uint8)
+    head = (
+        _MAGIC + json.dumps({"format_version": FORMAT_VERSION if "adapt" in header else 2, **header}).encode() + b"\n"
+    )
+    content = ordering.to_slab(rows).astype("<f8").ravel().view(np.uint8)
     if comm.rank == 0:
         content = np.concatenate([np.frombuffer(head, np.uint8), content])
     checksum = _Checksum()
@@ -77,12 +80,12 @@ def find(writers: Writers, folder: Path, warn: Callable[[str], None]) -> tuple[P
     return None
 
 
-def load(writers: Writers, path: Path, ordering: Ordering) -> Array:
-    """This rank's rows. Collective."""
-    slab = np.empty(len(ordering.ids), "<f8")
+def load(writers: Writers, path: Path, ordering: Ordering, columns: int = 1) -> Array:
+    """This rank's rows, shape (columns, n_rows). Collective."""
+    slab = np.empty((len(ordering.ids), columns), "<f8")
     size = on_root(writers.comm, lambda: path.stat().st_size)
-    writers.read(path, size - _CHECKSUM_BYTES - 8 * ordering.count, slab)
-    return ordering.from_slab(slab)
+    writers.read(path, size - _CHECKSUM_BYTES - 8 * columns * ordering.count, slab)
+    return ordering.from_slab(slab).T.copy()
 
 
 class _Checksum:

@@ -99,7 +99,9 @@ def _physics(case: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     yield "mesh.axisymmetric", case["mesh"].get("axisymmetric", False)
     yield "mesh.periodic", sorted(case["mesh"].get("periodic", []))
     yield "output.probes", case["output"]["probes"]  # they are the columns of the history
+    yield "adapt.tolerance", case.get("adapt", {}).get("tolerance", "not set")
     if case["time"]["scheme"] == "steady":
+        yield from _flatten("adapt", case.get("adapt", {}))  # a restart does not solve again
         yield "time.scheme", "steady"
 
 

@@ -7,11 +7,11 @@ import io
 import json
 import operator
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pvem.base.errors import InputError, PvemError, suggest
 from pvem.output.folder import HISTORY, SERIES, SUMMARY, SUMMARY_VERSION
@@ -21,7 +21,16 @@ if TYPE_CHECKING:
 
     from pvem.base.arrays import Array
     from pvem.output.saved_state import SavedState
-    from pvem.output.vtkhdf import FieldPaths
+    from pvem.output.vtkhdf import Counts, FieldPaths
+
+
+class SavedMesh(NamedTuple):
+    """The mesh of one state, as in `SavedResult`."""
+
+    points: Array
+    offsets: Array
+    connectivity: Array
+    material: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +38,7 @@ class SavedResult:
     """Cell `c` runs counter-clockwise through `points[connectivity[offsets[c]:offsets[c + 1]]]`.
 
     A state is an index into `times`, by default the last. Its fields are read from the file when asked for.
+    After a run with [adapt] each state has a mesh of its own: the one here is the last, and `mesh` gives any.
     """
 
     path: Path  # of the .vtkhdf file
@@ -40,6 +50,14 @@ class SavedResult:
     connectivity: Array = field(repr=False)
     material: Array = field(repr=False)  # each cell's [[material]] entry, from 0
     fields: tuple[str, ...] = ("u",)
+    _firsts: tuple[Counts, ...] = field(default=(), repr=False)  # of the states, if the mesh changes
+
+    def mesh(self, state: int = -1) -> SavedMesh:
+        """The `points`, `offsets`, `connectivity` and `material` on which a state lies."""
+        state = self._index(state)
+        if not self._firsts:
+            return SavedMesh(self.points, self.offsets, self.connectivity, self.material)
+        return _mesh(self.path, lambda name: self._field(name, state, 0))
 
     def solution(self, state: int = -1, field: str | None = None) -> Array:
         """A field at each vertex; by default the first."""
@@ -76,25 +94,36 @@ class SavedResult:
         paths = self._paths(field)
         with _opened(self.path) as root:
             has_full_order = paths.on_sides in root
-        sizes = len(self.connectivity), len(self.material)
+        mesh = self.mesh(state)
+        sizes = len(mesh.connectivity), len(mesh.material)
         parts = [
             self._field(name, state, size) if has_full_order else np.empty((size, 0))
             for name, size in zip((paths.on_sides, paths.moments), sizes)
         ]
-        return SavedState(
-            Mesh.untagged(self.points, self.offsets, self.connectivity), self.solution(state, field), *parts
-        )
+        return SavedState(Mesh.untagged(*mesh[:3]), self.solution(state, field), *parts)
 
-    def _field(self, name: str, state: int, size: int) -> Array:
+    def _index(self, state: int) -> int:
         count = len(self.times)
         if not -count <= operator.index(state) < count:
             raise InputError(f"{self.path} has {count} states and no state {state}; give an index into `times`")
-        state %= count
+        return state % count
+
+    def _field(self, name: str, state: int, size: int) -> Array:
+        """`size` is that of a state, if all have one mesh."""
+        from pvem.output.vtkhdf import firsts_of
+
+        state = self._index(state)
         with _opened(self.path) as root:
-            counts = root["NumberOfPoints"][0], root["NumberOfCells"][0]
-            if counts != (len(self.points), len(self.material)) or self.times[state] not in _times(root)[state:][:1]:
+            if self._firsts:
+                is_same = tuple(firsts_of(root)[: state + 2]) == self._firsts[: state + 2]
+            else:
+                counts = root["NumberOfPoints"][0], root["NumberOfCells"][0]
+                is_same = counts == (len(self.points), len(self.material)) and not firsts_of(root)
+            if not is_same or self.times[state] not in _times(root)[state:][:1]:
                 raise InputError(f"another run has replaced {self.path}; read it again")
-            return root[name][state * size : (state + 1) * size]
+            return root[name][
+                _rows(name, self._firsts, state) if self._firsts else slice(state * size, (state + 1) * size)
+            ]
 
 
 def read_result(folder: str | os.PathLike[str]) -> SavedResult:
@@ -105,19 +134,31 @@ def read_result(folder: str | os.PathLike[str]) -> SavedResult:
     path = path / SERIES if path.is_dir() else path
     if not os.path.exists(path):
         raise InputError(f"{folder} holds no {SERIES}; name the output folder of a run, or wait for its first state")
-    from pvem.output.vtkhdf import field_names
+    from pvem.output.vtkhdf import field_names, firsts_of
 
     with _opened(path) as root:
         fields = field_names(root.file)
         if not len(times := _times(root)):
             raise InputError(f"{path} holds no state yet; wait for the run to save one")
-        points = root["Points"][:][:, :2].copy()
-        cells = root["Offsets"][:], root["Connectivity"][:], root["CellData/material"][:]
-    _check_cells(path, len(points), *cells)
+        firsts = tuple(firsts_of(root)[: len(times) + 1])
+        mesh = _mesh(path, lambda name: root[name][_rows(name, firsts, len(times) - 1) if firsts else slice(None)])
     is_renamed = path.name != SERIES  # a copy, which the files beside it do not describe
     summary = None if is_renamed else _summary(path.with_name(SUMMARY))
     history = {} if is_renamed else _history(path.with_name(HISTORY))
-    return SavedResult(path, summary, history, times, points, *cells, fields)
+    return SavedResult(path, summary, history, times, *mesh, fields, firsts)
+
+
+def _mesh(path: Path, read: Callable[[str], Array]) -> SavedMesh:
+    points, *cells = map(read, ("Points", "Offsets", "Connectivity", "CellData/material"))
+    _check_cells(path, len(points), *cells)
+    return SavedMesh(points[:, :2].copy(), *cells)
+
+
+def _rows(name: str, firsts: tuple[Counts, ...], state: int) -> slice:
+    """Of a state in a dataset of a changing series."""
+    from pvem.output.vtkhdf import first_row
+
+    return slice(first_row(name, firsts[state], state), first_row(name, firsts[state + 1], state + 1))
 
 
 @contextmanager

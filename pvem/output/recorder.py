@@ -4,7 +4,7 @@ import json
 from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
@@ -21,7 +21,11 @@ from pvem.parallel.collective import on_root
 from pvem.parallel.ordering import Ordering
 from pvem.parallel.startup import library_versions
 from pvem.space.cells import Cells
+from pvem.space.space import Space
 from pvem.time.controllers import Controller
+
+if TYPE_CHECKING:  # h5py takes a while to load
+    from pvem.output.series import Series
 
 
 class Recorder:
@@ -67,29 +71,47 @@ class Recorder:
 
     def attach(self, fields: list[Cells], controller: Controller) -> bool:
         """Take the run to record. If there is a checkpoint, put it into the controller and return True."""
+        self.follow(fields, controller)
+        self.check_mesh(fields[0].space)
+        if self._saved:
+            self._resume()
+        return bool(self._saved)
+
+    def follow(self, fields: list[Cells], controller: Controller) -> None:
         self._fields = fields
         self._controller = controller
-        self._mesh = mesh_identity(fields[0].space)
+        vars(self).pop("_ordering", None)
+
+    def check_mesh(self, space: Space) -> None:
+        """The one that the run starts with."""
+        self._mesh = mesh_identity(space)
         if self._earlier:
             self._refuse(list(mesh_differences(self._earlier["mesh"], self._mesh)))
-        if not self._saved:
-            if self._restart:
-                self._console.note(f"no checkpoint in {self._folder} yet, so the run starts from the beginning")
-            return False
+        if self._restart and not self._saved:
+            self._console.note(f"no checkpoint in {self._folder} yet, so the run starts from the beginning")
+
+    def _resume(self, columns: int = 1) -> Array:
+        """Put the checkpoint's first column into the controller, and return the last."""
+        assert self._saved
         path, header = self._saved
-        controller.resume(header["time"], checkpoint.load(self._writers, path, self._ordering), header["stepper"])
+        controller = self._controller
+        rows = checkpoint.load(self._writers, path, self._ordering, columns)
+        controller.resume(header["time"], rows[0], header["stepper"])
         self._console.note(f"restarting from t = {controller.time:g}, step {controller.steps:,}")
-        return True
+        return rows[-1]
 
     def begin(self, planned_states: int) -> list[dict[str, float]]:
         """Clear away what this run replaces, and return the rows of the history that stay."""
-        from pvem.output.series import Series
-
         resume_at = self._controller.time if self._saved else None
-        self._series = Series(self._folder / folder.SERIES, self._writers, self._fields)
+        self._series = self._new_series()
         rows = on_root(self._comm, lambda: self._clear(resume_at))
         self._series.open(planned_states, resume_at, {"case": self._case, "mesh": self._mesh}, self._console.warn)
         return rows
+
+    def _new_series(self) -> "Series":
+        from pvem.output.series import Series
+
+        return Series(self._folder / folder.SERIES, self._writers, self._fields)
 
     def _clear(self, resume_at: float | None) -> list[dict[str, float]]:
         for name in folder.RESULTS if resume_at is None else [folder.SUMMARY]:
@@ -103,9 +125,11 @@ class Recorder:
         on_root(self._comm, lambda: history.append_row(self._folder / folder.HISTORY, row))
 
     def save_checkpoint(self) -> None:
+        checkpoint.save(self._writers, self._folder, self._header(), self._ordering, self._controller.scheme.rows)
+
+    def _header(self) -> dict[str, Any]:
         controller = self._controller
-        header = {"time": controller.time, "stepper": controller.progress(), "mesh": self._mesh, "case": self._case}
-        checkpoint.save(self._writers, self._folder, header, self._ordering, controller.scheme.rows)
+        return {"time": controller.time, "stepper": controller.progress(), "mesh": self._mesh, "case": self._case}
 
     def save_summary(self, summary: dict[str, Any]) -> None:
         def write() -> None:

@@ -1,55 +1,38 @@
 """Writing states into solution.vtkhdf, in the mesh's own order and never a whole field on one rank."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pvem.base.arrays import Array, ranges
+from pvem.base.arrays import Array
+from pvem.base.errors import Warn
 from pvem.base.files import partial, sync
-from pvem.mesh.polygons import MAX_CELL_VERTICES
 from pvem.output import vtkhdf
-from pvem.output.flux import Flux
 from pvem.output.folder import writing
-from pvem.output.full_order import FullOrder
+from pvem.output.slabs import Slabs
 from pvem.output.writers import Writers
-from pvem.parallel.collective import global_sum, on_root, together
-from pvem.parallel.ordering import Ordering
+from pvem.parallel.collective import on_root
 from pvem.space.cells import Cells
 
 
 class Series:
-    """Every method is collective."""
+    """On one mesh. Every method is collective."""
 
     def __init__(self, path: Path, writers: Writers, fields: Sequence[Cells]) -> None:
         """The file is not touched until `open`."""
-        space = fields[0].space
         self._path = path
         self._writers = writers
-        self._space = space
-        self._comm = space.comm
-        mesh = space.subdomain.mesh
-        own = space.subdomain.own_cells
-        self._vertices = Ordering(self._comm, mesh.vertex_ids)
-        self._cells = Ordering(self._comm, mesh.cell_ids[own])
-        self._ranks = self._cells.to_slab(np.full(len(own), self._comm.rank, "<i4"))
-        sides = global_sum(self._comm, int(mesh.sizes[own].sum()))
-        self._counts = vtkhdf.Counts(space.vertex_count, space.cell_count, sides)
-        self._names = [cells.space.name for cells in fields]
-        self._vertex_dofs = [cells.space.dofs.vertex_dofs for cells in fields]
-        with together(self._comm):
-            self._fluxes = [Flux(cells) for cells in fields]
-            own_sides = ranges(mesh.offsets[own], mesh.sizes[own])
-            self._full_orders = [FullOrder(cells, own_sides) for cells in fields if space.order > 1]
-        self._sides = self._side_ordering() if self._full_orders else None
+        self._comm = writers.comm
+        self._slabs = Slabs(fields)
 
-    def open(
-        self, planned: int, resume_at: float | None, identity: dict[str, Any], warn: Callable[[str], None]
-    ) -> None:
+    def open(self, planned: int, resume_at: float | None, identity: dict[str, Any], warn: Warn) -> None:
         """Make room for `planned` more states, after those up to `resume_at` in an existing file."""
-        old = None if resume_at is None else on_root(self._comm, lambda: _existing(self._path, self._counts, warn))
-        self._times = [time for time in old.times if time <= (resume_at or 0)] if old else []
+        counts = self._slabs.counts
+        names = self._slabs.names
+        old = self._existing(resume_at, lambda layout: layout.counts == counts and not layout.firsts, warn)
         if old and old.capacity >= len(self._times) + planned:
             self._layout = old
             self._target = self._path
@@ -57,40 +40,34 @@ class Series:
             self._target = partial(self._path)
             capacity = max(1, len(self._times) + planned)
             # A series that an earlier release began has vertex values only, and stays so.
-            first = vtkhdf.paths_of(self._names, self._names[0])
-            order = 1 if old and first.on_sides not in old.starts else self._space.order
-            self._on_root(lambda: vtkhdf.create(self._target, self._counts, capacity, order, self._names, identity))
+            order = 1 if old and vtkhdf.paths_of(names, names[0]).on_sides not in old.starts else self._slabs.order
+            self._on_root(lambda: vtkhdf.create(self._target, counts, capacity, order, names, identity))
             self._layout = self._on_root(lambda: vtkhdf.inspect(self._target))
-            self._write_mesh()
-            if old:
-                self._copy_states(old)
+            for name, slab in self._slabs.of_mesh():
+                self._write(name, slab, 0)
+            for name, size in old.state_bytes.items() if old else ():
+                self._copy(old, name, len(self._times) * size)
         if self._times:
             self._publish()
 
     def append(self, time: float, state: Array) -> None:
-        for path, slab in self._slabs(time, state):
+        for path, slab in self._slabs.of_state(time, state):
             if path in self._layout.state_bytes:
                 self._write(path, slab, len(self._times) * self._layout.state_bytes[path])
         self._times.append(time)
         self._publish()
 
-    def _slabs(self, time: float, state: Array) -> Iterator[tuple[str, Array]]:
-        yield vtkhdf.RANK, self._ranks
-        for field, name in enumerate(self._names):
-            paths = vtkhdf.paths_of(self._names, name)
-            yield paths.values, self._vertices.to_slab(state[self._vertex_dofs[field]])
-            yield paths.flux, _in_space(self._cells.to_slab(self._fluxes[field](time, state)))
-            if self._sides:
-                yield paths.on_sides, self._sides.to_slab(self._full_orders[field].on_sides(state))
-                yield paths.moments, self._cells.to_slab(self._full_orders[field].moments(state))
+    def _existing(self, resume_at: float | None, fits: Callable[[vtkhdf.Layout], bool], warn: Warn) -> Any:
+        """The layout of the file to go on with, or None. Its states up to `resume_at` become ours."""
+        old = None if resume_at is None else on_root(self._comm, lambda: _whole_layout(self._path, fits, warn))
+        self._times = [time for time in old.times if time <= (resume_at or 0)] if old else []
+        return old
 
     def _on_root(self, work: Callable[[], Any]) -> Any:
         return on_root(self._comm, writing(self._path)(work))
 
-    def _copy_states(self, old: vtkhdf.Layout) -> None:
-        for name in old.state_bytes:
-            size = len(self._times) * old.state_bytes[name]
-            self._writers.copy(self._path, old.starts[name], self._target, self._layout.starts[name], size)
+    def _copy(self, old: vtkhdf.Layout, name: str, size: int) -> None:
+        self._writers.copy(self._path, old.starts[name], self._target, self._layout.starts[name], size)
 
     def _publish(self) -> None:
         """The writers have put the states on the disk. Only now does the file come to count them."""
@@ -103,31 +80,57 @@ class Series:
         self._on_root(publish)
         self._target = self._path
 
-    def _write_mesh(self) -> None:
-        mesh = self._space.subdomain.mesh
-        own = self._space.subdomain.own_cells
-        self._write("Points", _in_space(self._vertices.to_slab(mesh.points)))
-        ends = np.cumsum(self._cells.to_slab(mesh.sizes[own]), dtype="<i8")
-        ends += self._comm.exscan(int(ends[-1:].sum())) or 0
-        self._write("Offsets", ends, skip=ends.itemsize)
-        self._write("Types", np.full(len(ends), vtkhdf.POLYGON, np.uint8))
-        self._write("CellData/material", self._cells.to_slab(self._space.cell_labels["material"][own]).astype("<i4"))
-        corners = self._vertices.positions()[mesh.connectivity[ranges(mesh.offsets[own], mesh.sizes[own])]]
-        self._write("Connectivity", (self._sides or self._side_ordering()).to_slab(corners).astype("<i8"))
-
-    def _side_ordering(self) -> Ordering:
-        mesh = self._space.subdomain.mesh
-        own = self._space.subdomain.own_cells
-        return Ordering(self._comm, ranges(mesh.cell_ids[own] * MAX_CELL_VERTICES, mesh.sizes[own]))
-
-    def _write(self, name: str, slab: Array, skip: int = 0) -> None:
+    def _write(self, name: str, slab: Array, skip: int) -> None:
         self._writers.write(self._target, self._layout.starts[name] + skip, slab)
 
 
-def _existing(path: Path, counts: vtkhdf.Counts, warn: Callable[[str], None]) -> vtkhdf.Layout | None:
+class ChangingSeries(Series):
+    """Each state has its own mesh. When the room runs out, the states move to a file with twice as much."""
+
+    def open(self, planned: int, resume_at: float | None, identity: dict[str, Any], warn: Warn) -> None:
+        self._identity = identity
+        self._target = self._path
+        self._layout = self._existing(resume_at, lambda layout: bool(layout.firsts), warn)
+        self._firsts = self._layout.firsts[: len(self._times) + 1] if self._layout else [vtkhdf.Counts(0, 0, 0)]
+        self._capacity = len(self._times) + planned
+        if self._layout:
+            self._publish()
+
+    def change_mesh(self, fields: Sequence[Cells]) -> None:
+        self._slabs = Slabs(fields)
+
+    def append(self, time: float, state: Array) -> None:
+        index = len(self._times)
+        first = self._firsts[index]
+        after = vtkhdf.Counts(*np.add(first, self._slabs.counts).tolist())
+        if not self._layout or index >= self._layout.capacity or np.greater(after, self._layout.room).any():
+            self._grow(after)
+        for name, slab in chain(self._slabs.of_mesh(), self._slabs.of_state(time, state)):
+            self._write(name, slab, vtkhdf.first_row(name, first, index) * self._layout.row_bytes[name])
+        self._firsts.append(after)
+        self._on_root(lambda: vtkhdf.place_states(self._target, self._firsts, index))
+        self._times.append(time)
+        self._publish()
+
+    def _grow(self, needed: vtkhdf.Counts) -> None:
+        old = self._layout
+        slabs = self._slabs
+        count = len(self._times)
+        to_come = 2 * (self._capacity - count - 1) * np.array(slabs.counts)
+        room = vtkhdf.Counts(*(needed + np.minimum(needed, to_come)).tolist())
+        self._target = partial(self._path)
+        arguments = room, self._capacity, slabs.order, slabs.names, self._identity
+        self._on_root(lambda: vtkhdf.create(self._target, *arguments, is_changing=True))
+        self._on_root(lambda: vtkhdf.place_states(self._target, self._firsts, 0))
+        self._layout = self._on_root(lambda: vtkhdf.inspect(self._target))
+        for name, size in old.row_bytes.items() if old else ():
+            self._copy(old, name, vtkhdf.first_row(name, self._firsts[count], count) * size)
+
+
+def _whole_layout(path: Path, fits: Callable[[vtkhdf.Layout], bool], warn: Warn) -> vtkhdf.Layout | None:
     try:
         layout = vtkhdf.inspect(path)
-        if layout.counts == counts and None not in layout.starts.values():
+        if fits(layout) and None not in layout.starts.values():
             return layout
     except (OSError, KeyError, RuntimeError):
         pass
@@ -135,7 +138,3 @@ def _existing(path: Path, counts: vtkhdf.Counts, warn: Callable[[str], None]) ->
         warn(f"{path} is damaged and is kept as {path.replace(path.with_suffix('.damaged')).name}")
     warn(f"{path} starts again from the checkpoint, without the earlier states")
     return None
-
-
-def _in_space(vectors: Array) -> Array:
-    return np.column_stack([vectors, np.zeros(len(vectors))]).astype("<f8", copy=False)

@@ -13,7 +13,8 @@ from pvem.output.saved_state import SavedState
 
 def mesh_of(result: SavedResult, state: int = -1) -> Mesh:
     """The mesh of a state. The label of a cell is its [[material]] entry."""
-    return replace(Mesh.untagged(result.points, result.offsets, result.connectivity), cell_labels=result.material)
+    points, offsets, connectivity, material = result.mesh(state)
+    return replace(Mesh.untagged(points, offsets, connectivity), cell_labels=material)
 
 
 def case_of(result: SavedResult) -> dict[str, Any]:

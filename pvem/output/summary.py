@@ -93,6 +93,9 @@ def _lines(s: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "mesh", f"{s['cells']:,} cells, {s['vertices']:,} vertices; order {s['order']}, {s['dofs']:,} unknowns"
     steps = "" if s["time"] is None else f", {s['steps']:,} steps of up to {s['dt']:.4g} to t = {s['time']:g}"
     yield "scheme", s["scheme"] + steps
+    if adapt := s.get("adapt"):
+        figures = "at most {largest_estimated_error:.3g}; {levels} levels, {remeshings:,} new meshes".format(**adapt)
+        yield "adapt", f"estimated error {s['estimated_error']:.3g}, {figures}"
     if s["lambda_max"]:
         yield "lambda_max", "{estimate:.6g}, at most {upper_bound:.6g}".format(**s["lambda_max"])
     for name, field in s["fields"].items():

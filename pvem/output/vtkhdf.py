@@ -2,6 +2,8 @@
 
 Room for every planned state is laid out at the start, as a sparse file. Saving a state then touches none of HDF5's
 own structures: it fills bytes that nothing refers to yet, and at last raises the count of states in place.
+
+A series whose mesh changes has a mesh for each state, and tables of where each state starts in the datasets.
 """
 
 import errno
@@ -15,7 +17,9 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-FORMAT_VERSION = 2  # a file with the one field u is still written as version 1, which it equals
+from pvem.base.files import sync
+
+FORMAT_VERSION = 3  # a file gets the lowest that holds it: 2 brought several fields, and 3 a changing mesh
 POLYGON = 7
 RANK = "CellData/rank"
 
@@ -52,6 +56,31 @@ class Layout(NamedTuple):
     times: list[float]
     starts: dict[str, int]  # of each dataset's bytes in the file
     state_bytes: dict[str, int]
+    # For a changing mesh.
+    firsts: list[Counts]  # what comes before each state, and after the last; empty for one mesh
+    room: Counts
+    row_bytes: dict[str, int]
+
+
+_NUMBERS = ("NumberOfPoints", "NumberOfCells", "NumberOfConnectivityIds")
+
+
+def first_row(name: str, before: Counts, states: int) -> int:
+    """Of a state in a dataset of a changing series, after that many states with these counts in all."""
+    if name.startswith("Point"):
+        return before.points
+    if name.startswith(("Connectivity", "/pvem/on_sides")):
+        return before.sides
+    return before.cells + states * (name == "Offsets")
+
+
+def firsts_of(root: Any) -> list[Counts]:
+    """`Layout.firsts`."""
+    if not root.file["pvem"].attrs.get("changing_mesh"):
+        return []
+    states = root["Steps"].attrs["NSteps"]
+    sums = np.column_stack([np.cumsum(root[name][:states]) for name in _NUMBERS])
+    return [Counts(0, 0, 0), *(Counts(*row) for row in sums.tolist())]
 
 
 @contextmanager
@@ -66,43 +95,57 @@ def _changing(path: Path, mode: str) -> Iterator[Any]:
 
 
 def create(
-    path: Path, counts: Counts, capacity: int, order: int, fields: Sequence[str], identity: dict[str, Any]
+    path: Path,
+    counts: Counts,
+    capacity: int,
+    order: int,
+    fields: Sequence[str],
+    identity: dict[str, Any],
+    is_changing: bool = False,
 ) -> None:
-    """`identity` names the case and the mesh, for a restart that finds no checkpoint."""
+    """`identity` names the case and the mesh, for a restart that finds no checkpoint.
+
+    The `counts` of a changing series are its room for all states together.
+    """
+    copies = 1 if is_changing else capacity
     text = json.dumps(identity).encode()
     points, cells, sides = counts
     datasets = {
         "Points": ((points, 3), "<f8"),
         "Connectivity": ((sides,), "<i8"),
-        "Offsets": ((cells + 1,), "<i8"),
+        "Offsets": ((cells + (capacity if is_changing else 1),), "<i8"),
         "Types": ((cells,), "u1"),
         "CellData/material": ((cells,), "<i4"),
-        RANK: ((capacity * cells,), "<i4"),
+        RANK: ((copies * cells,), "<i4"),
     }
     sizes = {RANK: cells}  # of a state, in the datasets that VTK reads
     for paths in (paths_of(fields, name) for name in fields):
         sizes |= {paths.values: points, paths.flux: cells}
-        datasets[paths.values] = (capacity * points,), "<f8"
-        datasets[paths.flux] = (capacity * cells, 3), "<f8"
+        datasets[paths.values] = (copies * points,), "<f8"
+        datasets[paths.flux] = (copies * cells, 3), "<f8"
         if order > 1:
-            datasets[paths.on_sides] = (capacity * sides, order - 1), "<f8"
-            datasets[paths.moments] = (capacity * cells, order * (order - 1) // 2), "<f8"
+            datasets[paths.on_sides] = (copies * sides, order - 1), "<f8"
+            datasets[paths.moments] = (copies * cells, order * (order - 1) // 2), "<f8"
     # HDF5 can crash if the disk fills under it, so first prove that there is room for its structures.
-    path.write_bytes(bytes(len(fields) * (2**16 + 128 * capacity) + len(text)))
+    path.write_bytes(bytes(len(fields) * (2**16 + (128 + 32 * is_changing) * capacity) + len(text)))
     with _changing(path, "w") as file:
         ours = file.create_group("pvem")
         ours.attrs["format_version"] = 1
         if list(fields) != ["u"]:
-            ours.attrs["format_version"] = FORMAT_VERSION
+            ours.attrs["format_version"] = 2
             ours.attrs["fields"] = json.dumps(list(fields))
+        if is_changing:
+            ours.attrs["format_version"] = 3
+            ours.attrs["changing_mesh"] = 1
         file["pvem/identity"] = np.frombuffer(text, np.uint8)
         root = file.create_group("VTKHDF")
         root.attrs["Version"] = np.array([2, 2], np.int64)
         root.attrs.create("Type", b"UnstructuredGrid", dtype=h5py.string_dtype("ascii", len("UnstructuredGrid")))
-        root["NumberOfPoints"] = [points]
-        root["NumberOfCells"] = [cells]
-        root["NumberOfConnectivityIds"] = [sides]
+        for name, count in zip(_NUMBERS, counts):
+            root[name] = np.zeros(capacity, np.int64) if is_changing else [count]
         _create_steps(root.create_group("Steps"), sizes, capacity)
+        if is_changing:
+            root["Steps/PartOffsets"][:] = np.arange(capacity)
         for name, (shape, dtype) in datasets.items():
             properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
@@ -128,14 +171,36 @@ def _create_steps(steps: Any, sizes: dict[str, int], capacity: int) -> None:
 def inspect(path: Path) -> Layout:
     with h5py.File(path, "r", locking=False) as file:
         root = file["VTKHDF"]
-        counts = Counts(*(int(root[f"NumberOf{name}"][0]) for name in ("Points", "Cells", "ConnectivityIds")))
+        counts = Counts(*(int(root[name][0]) for name in _NUMBERS))
         capacity = len(root["Steps/NumberOfParts"])
         times = root["Steps/Values"][: root["Steps"].attrs["NSteps"]].tolist()
         known = field_names(file)
         fields = [RANK, *(path for name in known for path in paths_of(known, name) if path in root)]
         names = ("Points", "Connectivity", "Offsets", "Types", "CellData/material", *fields)
         starts = {name: root[name].id.get_offset() for name in names}
-        return Layout(counts, capacity, times, starts, {name: root[name].nbytes // capacity for name in fields})
+        state_bytes = {name: root[name].nbytes // capacity for name in fields}
+        room = Counts(*(len(root[name]) for name in ("Points", "Types", "Connectivity")))
+        row_bytes = {name: root[name].nbytes // len(root[name]) for name in names}
+        return Layout(counts, capacity, times, starts, state_bytes, firsts_of(root), room, row_bytes)
+
+
+def place_states(path: Path, firsts: list[Counts], start: int) -> None:
+    """Fill in the tables of a changing series from a state on. Nothing reads them there until `publish`."""
+    table = np.array(firsts[start:], np.int64)
+    states = slice(start, len(firsts) - 1)
+    points, cells, sides = table[:-1].T
+    with _changing(path, "r+") as file:
+        root = file["VTKHDF"]
+        steps = root["Steps"]
+        for name, counts in zip(_NUMBERS, np.diff(table, axis=0).T):
+            root[name][states] = counts
+        for dataset in (steps["PointOffsets"], *steps["PointDataOffsets"].values()):
+            dataset[states] = points
+        for dataset in steps["CellDataOffsets"].values():
+            dataset[states] = cells
+        steps["CellOffsets"][states, 0] = cells
+        steps["ConnectivityIdOffsets"][states, 0] = sides
+    sync(path)
 
 
 def identity(path: Path) -> dict[str, Any] | None:

@@ -38,6 +38,12 @@ class RemoteRows:
         """For each row of the run, the sum of the numbers that are sent to it."""
         return np.bincount(self.asked, self._route.send(values), self._count).astype(np.float64)
 
+    def least(self, values: Array) -> Array:
+        """The same for the least."""
+        run = np.full(self._count, np.inf)
+        np.minimum.at(run, self.asked, self._route.send(values))
+        return run
+
     def send(self, rows: Array) -> Array:
         """One row for each of `asked`."""
         return self._route.send(rows)

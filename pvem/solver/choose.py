@@ -41,8 +41,16 @@ class ControllerFactory:
     """Every method is collective."""
 
     def __init__(
-        self, model: Model, spectrum: Spectrum, solvers: LinearSolvers, resources: Resources, console: Console
+        self,
+        model: Model,
+        spectrum: Spectrum,
+        solvers: LinearSolvers,
+        resources: Resources,
+        console: Console,
+        absolute_tolerance: Callable[[float], Array] | None = None,
     ) -> None:
+        """An adaptive run keeps the `absolute_tolerance` of its first mesh."""
+        self.absolute_tolerance = absolute_tolerance
         self._model = model
         self._time = model.case.settings.time
         self._spectrum = spectrum
@@ -67,8 +75,9 @@ class ControllerFactory:
             return self._without_error_control(scheme, lambda_max)
 
         limits = time.duration, time.max_dt or np.inf, self._spectrum.upper_bound
+        self.absolute_tolerance = self.absolute_tolerance or self._absolute_tolerance(scheme)
         accuracy = Accuracy(
-            time.tolerance, self._absolute_tolerance(scheme), operator.rows_for(model.initial), model.timeline, *limits
+            time.tolerance, self.absolute_tolerance, operator.rows_for(model.initial), model.timeline, *limits
         )
         if time.scheme == "auto":
             return AutoControl(scheme, accuracy, costs, self._scheme, self._console.note), model.timeline.jumps

@@ -129,7 +129,7 @@ class FieldModel:
             quadratures = self._parts.get((self._key, "quadratures"), lambda: cell_quadratures(self.cells))
             term = MovingSource(source, quadratures, self.space.dofmap.n_local)
             term.check(np.zeros(1), self.initial)
-        for time in busy_times or [0.0]:
+        for time in [] if self._case.settings.adapt else busy_times or [0.0]:
             with suppress(InputError):  # data that are not finite later get their own warning
                 if (share := missed_share(self.cells, source, quadratures, time)) > 0.02:
                     self._warn(

@@ -26,15 +26,24 @@ from pvem.terms.base import Term
 from pvem.terms.boundary_flux import Radiation
 from pvem.terms.reaction import Reaction
 from pvem.time.expectation import largest_movement
-from pvem.time.timeline import timeline_of
+from pvem.time.timeline import Timeline, timeline_of
 
 
 class Model:
     """Collective to build. Given an `earlier` model, it takes over every part that the new case leaves unchanged."""
 
     def __init__(
-        self, case: Case, comm: MPI.Comm, warn: Warn, clock: Stopwatch, earlier: "Model | None" = None
+        self,
+        case: Case,
+        comm: MPI.Comm,
+        warn: Warn,
+        clock: Stopwatch,
+        earlier: "Model | None" = None,
+        *,
+        subdomain: Subdomain | None = None,
+        timeline: Timeline | None = None,
     ) -> None:
+        """An adaptive run gives the `subdomain`, and after its first mesh the `timeline` of its checked data."""
         self.case = case
         self.comm = comm
         for warning in case.warnings:
@@ -42,8 +51,8 @@ class Model:
         self._parts: Parts = Parts(earlier._parts if earlier else None)
         self._operators: dict[bool, Operator] = {}
 
-        mesh_key = ("mesh", case.mesh_identity, size_formula(case))
-        subdomain = self._parts.get(mesh_key, lambda: self._load_subdomain(warn, clock))
+        mesh_key = ("mesh", case.mesh_identity, size_formula(case), subdomain and object())
+        subdomain = subdomain or self._parts.get(mesh_key, lambda: self._load_subdomain(warn, clock))
         with clock("partition"):
             space_key = (mesh_key, layout_of(case))
             self.spaces = self._parts.get(space_key, lambda: build_spaces(case, subdomain, warn))
@@ -56,9 +65,12 @@ class Model:
             curves = [field.curves for field in self.fields if field.curves]
             self.enthalpy = Enthalpy(curves, self.mass.lumped) if curves else None
             time = case.settings.time
-            self.timeline = timeline_of(list(zip(case.fields, self.spaces)), time.duration, time.tolerance, warn)
+            levels = case.settings.adapt.max_levels if case.settings.adapt else 0
+            fields = list(zip(case.fields, self.spaces))
+            self.timeline = timeline or timeline_of(fields, time.duration, time.tolerance, warn, levels)
             self._common_terms = [term for field in self.fields for term in field.terms(self.timeline.busy_times)]
-            self._check_data(warn)
+            if timeline is None:
+                self._check_data(warn)
         self._parts.forget_earlier()
 
     @property

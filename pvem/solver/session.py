@@ -24,6 +24,7 @@ from pvem.solver.field_model import FieldModel
 from pvem.solver.model import Model
 from pvem.solver.rows import rows_from
 from pvem.solver.simulation import Simulation
+from pvem.solver.start import start_simulation
 from pvem.space.locate import as_points
 from pvem.space.petsc_matrix import to_petsc
 from pvem.space.sampling import Sampler
@@ -40,6 +41,7 @@ class Session:
         self._solvers = LinearSolvers()
         self._stack = ExitStack()
         self._simulation: Simulation | None = None
+        self._model: Model
         self._last_sampler: tuple[Array, FieldModel, Sampler] | None = None
 
     @property
@@ -77,6 +79,9 @@ class Session:
             raise InputError("advance: the ranks ask for different times; give all the same")
         with self._ending_run_on_failure():
             simulation.advance(until)
+        if simulation.model is not self._model:  # the mesh has adapted
+            self._model = simulation.model
+            self._last_sampler = None
         if until is not None and simulation.stopped_by and simulation.time < until * (1 - SAME_TIME):
             raise RunError(
                 f"stopped by {simulation.stopped_by} with a checkpoint at t = {simulation.time:g}; "
@@ -139,7 +144,7 @@ class Session:
         self._last_sampler = None
         with self._ending_run_on_failure():
             options |= {"overwrite": self._overwrite, "solvers": self._solvers}
-            self._simulation = Simulation(case, self._comm, self._console, self._stack, **options)
+            self._simulation = start_simulation(case, self._comm, self._console, self._stack, **options)
         self._model = self._simulation.model
 
     def _end_run(self) -> None:

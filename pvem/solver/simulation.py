@@ -22,9 +22,10 @@ from pvem.output.stopwatch import Stopwatch
 from pvem.output.summary import summarize
 from pvem.parallel.petsc import Resources
 from pvem.parallel.watch import Verdict, Watch
-from pvem.solver.choose import ControllerFactory, spectrum_for
+from pvem.solver.discretization import Discretization
 from pvem.solver.field_model import FieldModel
 from pvem.solver.model import Model
+from pvem.time.controllers import Controller
 
 
 class Simulation:
@@ -61,21 +62,20 @@ class Simulation:
         self._summary: dict[str, Any] | None = None
 
         resources = stack.enter_context(Resources())
-        solvers = solvers or resources.keep(LinearSolvers())
         with self._working():
             # The folder comes first, so that no time is spent on a run that could not be saved.
             self._recorder = None
             if case.directory:
-                self._recorder = Recorder(case, case.directory, comm, console, restart, overwrite, stack)
-            self.model = model or Model(case, comm, console.warn, self._clock)
-            with self._clock("spectrum"):
-                self._spectrum = spectrum_for(self.model)
-            with self._clock("assemble"):
-                factory = ControllerFactory(self.model, self._spectrum, solvers, resources, console)
-                self.controller, self._landings = factory.build()
-            with self._clock("output"):
-                cells = [field.cells for field in self.model.fields]
-                self._is_resumed = bool(self._recorder and self._recorder.attach(cells, self.controller))
+                self._recorder = self._recorder_type()(case, case.directory, comm, console, restart, overwrite, stack)
+            self._is_resumed = self._set_up(comm, model, solvers, resources)
+
+    @property
+    def model(self) -> Model:
+        return self._now.model
+
+    @property
+    def controller(self) -> Controller:
+        return self._now.controller
 
     @property
     def time(self) -> float:
@@ -118,8 +118,20 @@ class Simulation:
             with np.errstate(all="ignore"):
                 readings = self._read()
                 fields = [(each.cells, each.physics.exact, readings[each.physics.name]) for each in self.model.fields]
-                self._summary = summarize(self.controller, fields, self._spectrum, self.stopped_by, self._clock)
+                self._summary = summarize(self.controller, fields, self._now.spectrum, self.stopped_by, self._clock)
         return self._summary
+
+    def _recorder_type(self) -> type[Recorder]:
+        return Recorder
+
+    def _set_up(self, comm: MPI.Comm, model: Model | None, solvers: LinearSolvers | None, resources: Resources) -> bool:
+        """True if the run goes on from a checkpoint."""
+        model = model or Model(self.case, comm, self._console.warn, self._clock)
+        self._now = Discretization(model, solvers, resources, self._console, self._clock)
+        with self._clock("output"):
+            return bool(
+                self._recorder and self._recorder.attach([each.cells for each in model.fields], self.controller)
+            )
 
     @contextmanager
     def _working(self) -> Iterator[None]:
@@ -134,9 +146,9 @@ class Simulation:
         settings = self.case.settings
         stops = [] if self._is_resumed else [Stop(0.0, saves_state=True, adds_row=True)]
         if not settings.time.is_steady:
-            stops += stops_after(self.time, settings, self._landings)
+            stops += stops_after(self.time, settings, self._now.landings)
         elif not self._is_resumed:
-            self._take_steps(0.0)
+            self._solve_steady()
         if self._recorder:
             with self._clock("output"):
                 self.history = self._recorder.begin(sum(stop.saves_state for stop in stops))
@@ -150,7 +162,7 @@ class Simulation:
             self._record_if_due(stops)
             while stops and self.time < until * (1 - SAME_TIME):
                 is_next_stop = stops[0].time <= until * (1 + SAME_TIME)
-                verdict = self._take_steps(stops[0].time if is_next_stop else until)
+                verdict = self._move_towards(stops[0].time if is_next_stop else until, until)
                 show(self.time, self.controller.steps)
                 self._record_if_due(stops)
                 if stops and verdict.stop:
@@ -158,6 +170,13 @@ class Simulation:
                     return
                 if stops and verdict.checkpoint:
                     self.save_checkpoint()
+
+    def _move_towards(self, stop: float, until: float) -> Verdict:
+        """By one batch of steps to the next stop, on the way to `until`."""
+        return self._take_steps(stop)
+
+    def _solve_steady(self) -> None:
+        self._take_steps(0.0)
 
     def _take_steps(self, until: float) -> Verdict:
         controller = self.controller
@@ -213,11 +232,3 @@ class Simulation:
         self._is_saved = False
         self._readings = None
         self._summary = None
-
-
-def run_to_end(case: Case, comm: MPI.Comm, console: Console, **options: Any) -> dict[str, Any]:
-    """Solve a case, and return its summary. The options are those of `Simulation`."""
-    with ExitStack() as stack:
-        simulation = Simulation(case, comm, console, stack, **options)
-        simulation.advance()
-        return simulation.summary()

@@ -54,6 +54,7 @@ class Batch:
         self._labels = {name: values[indices, None] for name, values in cells.space.cell_labels.items()}
         self.materials = self._labels["material"][:, 0]
         (capacity,) = self._coefficients([(material.capacity,) for material in cells.materials], 1)
+        self.capacity = capacity  # at the points of the rule, or as one column
         self._method = cells.method
         self._capacity_varies = capacity.shape[1] > 1
         self.elements.set_mass(self.weighted(capacity), cells.method.lumping, cells.method.delta)

@@ -14,7 +14,7 @@ from pvem.mesh.generators import count_cells, is_generator
 from pvem.output.console import Console
 from pvem.parallel.collective import on_root, together
 from pvem.parallel.limits import check_memory
-from pvem.solver.simulation import run_to_end
+from pvem.solver.start import run_to_end
 from pvem.space.space import build_spaces
 from pvem.space.subdomain import distribute, mesh_share
 from pvem.studies import report

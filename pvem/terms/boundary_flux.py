@@ -80,10 +80,7 @@ class Radiation(Integral):
     """q = emissivity sigma (A^4 - |T|^3 T), which still falls with T if an iterate strays below absolute zero."""
 
     def __init__(self, condition: RadiationBC, space: Space, quadrature: Quadrature, boundary: str) -> None:
-        emissivity, ambient, absolute_zero = condition
-        surface = variable("u") - absolute_zero.node
-        exchange = (ambient.node - absolute_zero.node) ** 4 - apply("abs", surface) ** 3 * surface
-        super().__init__(emissivity.derived(emissivity.node * STEFAN_BOLTZMANN * exchange), space, quadrature, boundary)
+        super().__init__(radiated_flux(condition), space, quadrature, boundary)
         self._condition = condition
 
     def check(self, times: Array, state: Array) -> None:
@@ -99,6 +96,13 @@ class Radiation(Integral):
             )
             is_warm = quadrature.evaluate(ambient, time, state, checked=True) >= absolute_zero.node.value
             ambient.require(is_warm, "is below absolute zero", 'check it, and unit = "C" or "K"', variables)
+
+
+def radiated_flux(condition: RadiationBC) -> Formula:
+    emissivity, ambient, absolute_zero = condition
+    surface = variable("u") - absolute_zero.node
+    exchange = (ambient.node - absolute_zero.node) ** 4 - apply("abs", surface) ** 3 * surface
+    return emissivity.derived(emissivity.node * STEFAN_BOLTZMANN * exchange)
 
 
 def _checked_coefficient(coefficient: Formula, quadrature: Quadrature, time: float, state: Array) -> Array:

@@ -46,7 +46,7 @@ class ContactFlux(Term):
         self._own_share = (space.subdomain.vertex_owners[first.vertices] == space.comm.rank).mean(axis=1)
 
     def add_rhs(self, rhs: Array, time: float, state: Array) -> None:
-        self._jump.add_integrals(rhs, -self._flux(time, state))
+        self._jump.add_integrals(rhs, -self.flux(time, state))
 
     def jacobian(self, time: float, state: Array) -> Iterator[Blocks]:
         jump = self._jump
@@ -56,7 +56,7 @@ class ContactFlux(Term):
 
     def own_flow(self, time: float, state: Array) -> float:
         """This rank's share of the heat that passes from the first side to the second."""
-        return float((self._flux(time, state) * self._jump.weights).sum(axis=1) @ self._own_share)
+        return float((self.flux(time, state) * self._jump.weights).sum(axis=1) @ self._own_share)
 
     def check(self, times: Array, state: Array) -> None:
         for time in few_of(times) if self._conductance.uses("t") else times[:1]:
@@ -64,7 +64,8 @@ class ContactFlux(Term):
             variables = {**self._mean.variables, "t": time}
             self._conductance.require(values >= 0, "is negative", "give a value of 0 or more", variables)
 
-    def _flux(self, time: float, state: Array) -> Array:
+    def flux(self, time: float, state: Array) -> Array:
+        """From the first side to the second, at Gauss's points along the first: (edges, order + 1)."""
         return self._mean.evaluate(self._conductance, time, state) * self._jump.values_of(state)
 
 

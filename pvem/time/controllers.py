@@ -67,6 +67,11 @@ class Controller(ABC):
         if progress["scheme"] == self.scheme.name:
             self._recall(progress["memory"])
 
+    def rewind(self, time: float, rows: Array, progress: dict[str, Any]) -> None:
+        """The same for a controller that has taken steps itself."""
+        self.resume(time, rows, progress)
+        self._earlier_applications -= self.applications - progress["applications"]
+
     def _memory(self) -> dict[str, Any]:
         """What, besides the state, makes a restarted run take the same steps."""
         return {}

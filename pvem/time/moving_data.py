@@ -20,6 +20,7 @@ from pvem.time.signals import ROUND_OFF, SIMPSON, Peak, Resolution, sample_times
 _MOST_BOXES = 500_000  # at one time
 _OVERESTIMATE = 30  # bounds over boxes are some hundred times the true error, so they may pass the tolerance by this
 _SLACK = 8  # by which the bound over whole boxes may exceed the error at their centres
+_ADAPTED_CELLS = 256  # across the region: what an adaptive mesh is taken to have at a jump in the data
 _NEGLIGIBLE = 1e-3  # of the allowed error: what all the boxes that are dropped at one cut may add up to
 
 
@@ -43,10 +44,16 @@ class _Boxes(NamedTuple):
 
 
 def resolve_moving(
-    data: Formula, region: Region, labels: Mapping[str, Interval], edges: Array, tolerance: float
+    data: Formula, region: Region, labels: Mapping[str, Interval], edges: Array, tolerance: float, halvings: int = 0
 ) -> Resolution:
-    """`edges` are the start, the known jumps and the end. `labels` are the ranges of the other variables."""
+    """`edges` are the start, the known jumps and the end. `labels` are the ranges of the other variables.
+
+    The cells of an adaptive mesh may be halved `halvings` times more.
+    """
     end = edges[-1]
+    if halvings:
+        likely = (region.high.max(axis=0) - region.low.min(axis=0)).max() / _ADAPTED_CELLS
+        region = region._replace(finest=np.clip(likely, region.finest / 2**halvings, region.finest))
     judge = _Judge(data, region, labels, end)
     piece = np.repeat(np.arange(len(edges) - 1), len(region.weights))
     box = np.tile(np.arange(len(region.weights)), len(edges) - 1)
@@ -78,7 +85,7 @@ def resolve_moving(
         integral += np.sum((widths * level)[is_done])
 
         share = (allowed / np.bincount(piece))[piece]
-        is_coarse = (errors > share / 2) & (boxes.cells_across.max(axis=1) > 1)
+        is_coarse = (errors > share / 2) & (boxes.cells_across.max(axis=1) > 0.5**halvings)
         cuts_time = (_SLACK * central_error > allowed) | (np.bincount(piece, is_coarse) == 0) | (error <= allowed)
         stays = ~is_done[piece] & (
             (errors > _NEGLIGIBLE * share) | front | (levels > share / (_OVERESTIMATE * tolerance))

@@ -69,8 +69,10 @@ class Timeline:
         return np.unique(np.concatenate(times))
 
 
-def timeline_of(fields: Sequence[tuple[Physics, Space]], end: float, tolerance: float, warn: Warn) -> Timeline:
-    """Collective. Callables are left out, since nothing can be proven of them."""
+def timeline_of(
+    fields: Sequence[tuple[Physics, Space]], end: float, tolerance: float, warn: Warn, levels: int = 0
+) -> Timeline:
+    """Collective. The mesh may yet be refined by `levels`. Callables are left out: nothing can be proven of them."""
     signals: dict[Node, Formula] = {}
     moving: list[tuple[Formula, Callable[[], Region]]] = []
     fields = fields if end else []
@@ -84,7 +86,7 @@ def timeline_of(fields: Sequence[tuple[Physics, Space]], end: float, tolerance: 
     resolved = [(signal, resolve_signal(signal, end, tolerance)) for signal in signals.values()]
     edges = np.concatenate([[0], Timeline([resolution for _, resolution in resolved], end).jumps, [end]])
     for data, region in moving:
-        resolved.append((data, resolve_moving(data, region(), fields[0][1].label_ranges, edges, tolerance)))
+        resolved.append((data, resolve_moving(data, region(), fields[0][1].label_ranges, edges, tolerance, levels)))
     for key in dict.fromkeys(formula.key for formula, resolution in resolved if not resolution.is_proven):
         warn(
             f"{key} changes too often to be followed, so steps may miss some of it; "

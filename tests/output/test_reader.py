@@ -113,7 +113,7 @@ def edit_series(change):
         (lambda folder: (folder / "history.csv").write_text("time,heat\n0,one\n"), "history.csv is damaged"),
         (lambda folder: (folder / "summary.json").write_text("{"), "summary.json is damaged"),
         (lambda folder: (folder / "summary.json").write_text(json.dumps({"format_version": 2})), "upgrade pvem"),
-        (edit_series(lambda file: file["pvem"].attrs.modify("format_version", 2)), "version 2.*upgrade pvem"),
+        (edit_series(lambda file: file["pvem"].attrs.modify("format_version", 99)), "version 99.*upgrade pvem"),
         (edit_series(lambda file: file.pop("pvem")), "pvem did not write it"),
         (edit_series(lambda file: file["VTKHDF/Steps"].attrs.modify("NSteps", 0)), "no state yet"),
         (edit_series(lambda file: file["VTKHDF/Connectivity"].__setitem__(3, 10**6)), "is damaged"),

@@ -1,6 +1,5 @@
 """The output folder, read with VTK's own reader, and runs that stop and go on."""
 
-import csv
 import errno
 import hashlib
 import json
@@ -12,70 +11,13 @@ import time
 
 import numpy as np
 import pytest
-from support import DATA, ROOT, command, python, run, said, solve
-from vtkmodules.util.numpy_support import vtk_to_numpy
-from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
-from vtkmodules.vtkIOHDF import vtkHDFReader
+from results import assert_same_results, history, kill, launch, states, wait_for
+from support import DATA, python, run, said, solve
 
 from pvem import InputError
 
 SHORT = {"mesh__source": "voronoi:40", "time__end": 0.3, "output__every": 0.1, "output__probes": [[0.5, 0.5]]}
 LONG = ["--mesh", "voronoi:3000", "--set", "output.every=0.02", "--set", "output.checkpoint_seconds=0"]
-
-
-def states(folder):
-    """{time: arrays} as ParaView would see them."""
-    reader = vtkHDFReader()
-    reader.SetFileName(str(folder / "solution.vtkhdf"))
-    reader.UpdateInformation()
-    found = {}
-    times = reader.GetOutputInformation(0).Get(vtkStreamingDemandDrivenPipeline.TIME_STEPS())
-    for step, when in enumerate(times or [0]):  # VTK gives a lone state no time
-        reader.UpdateTimeStep(when)
-        grid = reader.GetOutput()
-        arrays = {name: grid.GetCellData().GetArray(name) for name in ("flux", "material", "rank")}
-        arrays |= {"u": grid.GetPointData().GetArray("u"), "points": grid.GetPoints().GetData()}
-        arrays |= {"offsets": grid.GetCells().GetOffsetsArray(), "corners": grid.GetCells().GetConnectivityArray()}
-        found[when] = {name: vtk_to_numpy(array).copy() for name, array in arrays.items()}
-        assert len(found) == step + 1 and grid.GetCellType(0) == 7
-    return found
-
-
-def history(folder):
-    with (folder / "history.csv").open() as file:
-        return [{name: float(value) for name, value in row.items()} for row in csv.DictReader(file)]
-
-
-def assert_same_results(folder, reference, tolerance=1e-11):
-    found, expected = states(folder), states(reference)
-    assert list(found) == list(expected)
-    for when, arrays in expected.items():
-        assert found[when]["u"] == pytest.approx(arrays["u"], abs=tolerance)
-        assert np.array_equal(found[when]["corners"], arrays["corners"])
-    assert history(folder) == [pytest.approx(row, rel=100 * tolerance, abs=tolerance) for row in history(reference)]
-
-
-def launch(*arguments, ranks=1, scripted=False):
-    script = [ROOT / "scripts" / "run", "-n", str(ranks), *map(str, arguments)]
-    line = script if scripted else command("-m", "pvem.run", *arguments, ranks=ranks)
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
-    return subprocess.Popen(line, env=dict(os.environ), text=True, **pipes)
-
-
-def wait_for(condition, job):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert job.poll() is None and time.monotonic() < deadline, kill(job) or job.communicate()
-        time.sleep(0.002)
-
-
-def kill(job):
-    def family(pid):
-        children = subprocess.run(["pgrep", "-P", str(pid)], capture_output=True, text=True).stdout.split()
-        return [pid, *(member for child in children for member in family(int(child)))]
-
-    subprocess.run(["kill", "-9", *map(str, reversed(family(job.pid)))], capture_output=True)
-    job.wait(30)
 
 
 @pytest.mark.parametrize(("ranks", "order"), [(1, 1), (3, 2)])

@@ -89,6 +89,11 @@ class Forest:
         _pass_least_up(np.ascontiguousarray(self.cells["parent"]), least)
         return least
 
+    def counterparts(self, other: "Forest") -> Array:
+        """For each cell, the same cell in another forest on these roots, or else its leaf that holds this one."""
+        columns = self.cells["parent"], self.cells["child"], other.cells["child"]
+        return _counterparts(*map(np.ascontiguousarray, columns))
+
     def shape(self) -> Array:
         """The depths of all cells in preorder. With the roots, that is the whole forest."""
         return self.cells["depth"][self.preorder()].astype(np.uint8)
@@ -122,6 +127,15 @@ class Forest:
     def polygons(self, outlines: Outlines) -> Mesh:
         """On all the forest's points, with no ids or tags."""
         return Mesh.untagged(self.points, outlines.offsets, self.tails(outlines.arrows))
+
+    def arcs(self, cells: Array) -> Array:
+        """For each cell, the longest chord in its outline as a share of its circle's radius, or 0."""
+        offsets, arrows = self.outlines(cells)
+        edges = self.edges[arrows >> 1]
+        radii = np.append(self.roots.circles[:, 2], np.inf)[self._circles_of(edges)]
+        return np.maximum.reduceat(
+            np.hypot(*(self.points[edges["end"]] - self.points[edges["start"]]).T) / radii, offsets[:-1]
+        )
 
     def crowded_leaves(self) -> Array:
         """Those with two or more hanging nodes on an edge, or with too many vertices in all."""
@@ -216,11 +230,14 @@ class Forest:
         chosen = self.edges[edges]
         middles = (self.points[chosen["start"]] + self.points[chosen["end"]]) / 2
         if len(self.roots.circles):
-            numbers = np.where(chosen["side"] < 0, -1, self.roots.origins.sides["circle"][chosen["side"]])
+            numbers = self._circles_of(chosen)
             circles = self.roots.circles[numbers[numbers >= 0]]
             spokes = middles[numbers >= 0] - circles[:, :2]
             middles[numbers >= 0] = circles[:, :2] + spokes * (circles[:, 2] / np.hypot(*spokes.T))[:, None]
         return middles
+
+    def _circles_of(self, edges: Array) -> Array:
+        return np.where(edges["side"] < 0, -1, self.roots.origins.sides["circle"][edges["side"]])
 
     def _halved(self, arrows: Array, which: Array) -> Array:
         """With two arrows in the place of each that is chosen."""
@@ -262,3 +279,13 @@ def _pass_least_up(parents: Array, values: Array) -> None:
     for cell in range(len(parents) - 1, -1, -1):
         if parents[cell] >= 0:
             values[parents[cell]] = min(values[parents[cell]], values[cell])
+
+
+@kernel
+def _counterparts(parents: Array, children: Array, other_children: Array) -> Array:
+    others = np.arange(len(parents))
+    for cell, parent in enumerate(parents):
+        if parent >= 0:
+            first = other_children[others[parent]]
+            others[cell] = others[parent] if first < 0 else first + cell - children[parent]
+    return others

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from pvem.parallel.collective import together
-from pvem.solver.simulation import Simulation
+from pvem.solver.start import start_simulation
 from pvem.studies.bench import Bench, naming_mesh
 from pvem.studies.report import Row
 from pvem.studies.validation.problems import Problem, Reference, choose_problems
@@ -64,7 +64,7 @@ def solve_problem(bench: Bench, problem: Problem, mesh: str) -> Summaries:
     times = sorted({reference.time for reference in problem.references if reference.time is not None})
     summaries: Summaries = {}
     with naming_mesh(case), ExitStack() as stack:
-        simulation = Simulation(case, bench.comm, bench.console, stack)
+        simulation = start_simulation(case, bench.comm, bench.console, stack)
         for time in (*times, None):
             simulation.advance(time)
             summaries[time] = simulation.summary()

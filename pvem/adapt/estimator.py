@@ -1,0 +1,270 @@
+"""The residual estimate of the error in the energy norm, `|v|^2 = integral(K grad v . grad v)`.
+
+With the flux q = K grad Pn u_h, the square of a cell's error is estimated as
+
+    a * integral(R^2) / trace(K C^-1)    for the residual R = f + r - c u_t + div q, and the cell's second moments C,
+  + b * sum(integral(J^2) g / (g + g')^2)    over its edges, for the flux J that an edge fails to balance,
+  + c * the energy of its stabilisation.
+
+g = n . K n / (the cell's extent along n) is a conductance, and g' that of the neighbour. So thin cells and jumps in K
+need no special care.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pvem.base.arrays import Array
+from pvem.case.expression import variable
+from pvem.case.formula import Formula
+from pvem.case.physics import Condition, NeumannBC, Physics, RadiationBC, RobinBC
+from pvem.element.base import dimension
+from pvem.element.quadrature import gauss, polygon_rule
+from pvem.kernels.compiled import kernel
+from pvem.mesh.topology import twins
+from pvem.parallel.collective import together
+from pvem.space.cells import Batch, Cells
+from pvem.space.edges import Edges
+from pvem.space.quadrature import edge_quadrature
+from pvem.terms.boundary_flux import radiated_flux
+from pvem.terms.contact import ContactFlux
+
+# a, b and c for each order, by least squares on the true errors of ten problems.
+WEIGHTS = {1: (0.1, 0.18, 0.56), 2: (0.33, 0.06, 0.45), 3: (0.08, 0.06, 0.52), 4: (0.06, 0.07, 0.4)}
+
+
+class Instant(NamedTuple):
+    """A complete state."""
+
+    time: float
+    state: Array
+    rates: Array | None = None  # du/dt at the dofs; None for a steady state
+    span: float = np.inf  # for how long a residual acts: in less than h^2 c / K it cannot build up its full error
+
+
+class Residuals(NamedTuple):
+    """This rank's shares, for each local cell. A ghost cell has a share of its edges."""
+
+    terms: Array  # (cells, 3), without their weights
+    energies: Array  # |u_h|^2
+    least_conductivity: float  # above 0
+
+
+class Estimator:
+    """For one field among `all_cells`. With `is_inert`, for the materials in which it does not diffuse instead: there
+    K counts as 1, and the estimate is of how well the mesh represents the field."""
+
+    def __init__(
+        self, all_cells: Sequence[Cells], field: int, physics: Physics, contacts: Sequence[ContactFlux], is_inert: bool
+    ) -> None:
+        cells = all_cells[field]
+        space = cells.space
+        self.field = field
+        self.order = space.order
+        self._all_cells = all_cells
+        self._cells = cells
+        self._physics = physics
+        self._contacts = contacts
+        self._space = space
+        self._is_inert = is_inert
+        mesh = space.subdomain.mesh
+        self._sides = Edges(mesh, np.arange(len(mesh.connectivity)))
+        # Only the owner of a vertex has both cells of its edges. So each end of an edge counts for half of it.
+        own_share = (space.subdomain.vertex_owners[self._sides.vertices] == space.comm.rank).mean(axis=1)
+        positions, weights = gauss(space.order + 1)
+        lengths = (own_share * self._sides.length)[:, None]
+        self._weights = space.measure.weighted(lengths * weights, self._sides.points(positions)["x"])
+        self._twin = twins(mesh)
+        for pairs in (space.subdomain.joined, *(each.space.cuts.sides for each in all_cells)):
+            if pairs is not None:
+                self._twin[pairs] = pairs[:, ::-1]
+        self._twin[space.cuts.sides] = -1
+        # At order 1 with uniform materials, one point in each triangle is enough for the residual.
+        properties = [formula for each in cells.materials for formula in each.conductivity]
+        properties += [each.capacity for other in all_cells for each in other.materials]
+        is_uniform = all(formula.node.variables <= {"cell"} for formula in properties) and space.measure.is_uniform
+        self._is_plain = space.order == 1 and is_uniform
+
+    def __call__(self, instant: Instant, with_data: bool = True) -> Residuals:
+        """Collective. Without the data's residuals, it only judges how well the mesh represents a function."""
+        with_data &= not self._is_inert
+        space = self._space
+        mesh = space.subdomain.mesh
+        terms = np.zeros((mesh.cell_count, 3))
+        energies = np.zeros(mesh.cell_count)
+        inflows = np.empty_like(self._weights)
+        conductances = np.empty(len(inflows))
+        least = np.inf
+        with together(space.comm):
+            for batch in self._cells.batches():
+                if self._is_plain:
+                    batch.elements.rule = polygon_rule(batch.polygons, 1)
+                conductivity, fluxes, energies[batch.indices] = self._fluxes(batch, instant)
+                means = np.trace(conductivity, axis1=1, axis2=2) / 2
+                least = min(least, means[means > 0].min(initial=np.inf))
+                sides = mesh.offsets[batch.indices, None] + np.arange(batch.polygons.size)
+                inflows[sides], conductances[sides] = _on_sides(batch, conductivity, fluxes)
+                terms[batch.indices, 2] = _stabilization(batch, conductivity, instant.state[batch.dofs])
+                if with_data:
+                    terms[batch.indices, 0] = self._cell_residuals(batch, conductivity, fluxes, instant)
+            is_own = space.subdomain.cell_owners == space.comm.rank
+            terms *= is_own[:, None]
+            jumps = self._jumps(inflows, conductances, instant, with_data)
+            terms[:, 1] = np.bincount(self._sides.cells, jumps, mesh.cell_count)
+        return Residuals(terms, energies * is_own, least)
+
+    def _variables(self, batch: Batch, instant: Instant, formulas: Sequence[Formula]) -> dict[str, Array | float]:
+        """At the points of the rule."""
+        x, y, _ = batch.elements.rule
+        variables: dict[str, Array | float] = {**batch.at_rule, "t": instant.time}
+        for name in {name for formula in formulas for name in formula.fields}:
+            is_alike = name == "u" or self.order == 1  # else the dofs inside depend on the field's capacity
+            alike = batch if is_alike else self._all_cells[self._space.fields_by_variable[name]].like(batch)
+            variables[name] = alike.elements.values(instant.state[batch.dofs_of(name)], x, y)
+        return variables
+
+    def _conductivity(self, batch: Batch, instant: Instant) -> tuple[Array, Array, Array]:
+        """Kxx, Kxy and Kyy at the points of the rule, or as one column."""
+        tensors = [material.conductivity for material in self._cells.materials]
+        if self._is_inert:
+            unit = np.array([float(tensor.is_zero) for tensor in tensors])[batch.materials, None]
+            return unit, 0 * unit, unit
+        xx, xy, yy = batch.conductivity()
+        for index in np.unique(batch.materials):
+            if not (tensor := tensors[index]).is_constant:
+                variables = self._variables(batch, instant, tensor)
+                inside = (batch.materials == index)[:, None]
+                xx, xy, yy = (
+                    np.where(inside, entry(**variables), known)
+                    for entry, known in ((tensor.xx, xx), (tensor.xy, xy), (tensor.yy, yy))
+                )
+                # As in the stiffness, a K that has strayed below 0 counts as 0.
+                xx, xy, yy = (np.where((xx > 0) & (yy > 0), entry, 0) for entry in (xx, xy, yy))
+        return xx, xy, yy
+
+    def _fluxes(self, batch: Batch, instant: Instant) -> tuple[Array, Array, Array]:
+        """The mean of K, shape (cells, 2, 2); the coefficients of q, shape (cells, dim P(k), 2); and |u_h|^2."""
+        elements = batch.elements
+        x, y, weights = elements.rule
+        xx, xy, yy = self._conductivity(batch, instant)
+        ux, uy = elements.gradient(instant.state[batch.dofs], x, y)
+        qx = xx * ux + xy * uy
+        qy = xy * ux + yy * uy
+        means = [elements.mean(entry) for entry in (xx, xy, xy, yy)]
+        energies = (batch.weighted(weights) * (qx * ux + qy * uy)).sum(axis=1)
+        return np.stack(means, axis=1).reshape(-1, 2, 2), elements.coefficients_of(np.stack([qx, qy], axis=2)), energies
+
+    def _cell_residuals(self, batch: Batch, conductivity: Array, fluxes: Array, instant: Instant) -> Array:
+        elements = batch.elements
+        x, y, weights = elements.rule
+        basis = elements.basis(x, y)
+        residual = (basis @ np.einsum("cdab,cbd->ca", elements.derivatives, fluxes)[..., None])[..., 0]
+        if not self._space.measure.is_uniform:
+            residual += (basis @ fluxes[..., :1])[..., 0] / batch.at_rule["x"]
+        residual += self._physics.source.finite(t=instant.time, **batch.at_rule)
+        if reaction := self._physics.reaction:  # inside a cell, u may stray to where it is undefined
+            residual += np.nan_to_num(reaction(**self._variables(batch, instant, [reaction])), posinf=0, neginf=0)
+        if instant.rates is not None:
+            residual -= batch.capacity * elements.values(instant.rates[batch.dofs], x, y)
+        stiffness = np.einsum("cde,cde->c", conductivity, batch.polygons.inverse_covariance())
+        damped = stiffness + elements.mean(batch.capacity) / instant.span
+        return (batch.weighted(weights) * residual**2).sum(axis=1) * _ratio(stiffness, damped**2)
+
+    def _jumps(self, inflows: Array, conductances: Array, instant: Instant, with_data: bool) -> Array:
+        """Of each side, given q . n at its Gauss points."""
+        space = self._space
+        twin = self._twin
+        is_inner = twin >= 0
+        supplies = np.zeros_like(inflows)
+        counts = is_inner | with_data
+        for entry, boundary in enumerate(self._physics.boundaries):
+            edges = space.edges_of(entry)
+            if boundary.is_dirichlet:
+                counts[edges.sides] = False
+                continue
+            quadrature = edge_quadrature(space, edges)
+            for condition in boundary.conditions if with_data else ():
+                supplies[edges.sides] += quadrature.evaluate(_inward_flux(condition), instant.time, instant.state)
+        for entry, contact in enumerate(self._contacts if with_data else ()):
+            first, second = space.cuts.sides[space.cuts.entries == entry].T
+            flux = contact.flux(instant.time, instant.state)
+            supplies[first] -= flux
+            supplies[second] += flux[:, ::-1]
+        misfits = inflows - supplies
+        misfits[is_inner] += misfits[twin[is_inner], ::-1]
+        counts &= (conductances > 0) | (not self._is_inert)
+        counts[is_inner] &= counts[twin[is_inner]]
+        shares = _ratio(conductances, (conductances + np.where(is_inner, conductances[twin], 0)) ** 2)
+        return counts * shares * (self._weights * misfits**2).sum(axis=1)
+
+
+def estimators_of(
+    all_cells: Sequence[Cells], field: int, physics: Physics, contacts: Sequence[ContactFlux]
+) -> list[Estimator]:
+    """One for where the field diffuses, and one for where it does not."""
+    kinds = sorted({material.conductivity.is_zero for material in physics.materials})
+    return [Estimator(all_cells, field, physics, contacts, is_inert) for is_inert in kinds]
+
+
+def _inward_flux(condition: Condition) -> Formula:
+    match condition:
+        case RobinBC(coefficient, ambient):
+            return coefficient.derived(coefficient.node * (ambient.node - variable("u")))
+        case RadiationBC():
+            return radiated_flux(condition)
+    assert isinstance(condition, NeumannBC)
+    return condition.flux
+
+
+def _on_sides(batch: Batch, conductivity: Array, fluxes: Array) -> tuple[Array, Array]:
+    """q . n at the Gauss points, shape (cells, sides, points), and the conductances g, shape (cells, sides)."""
+    polygons = batch.polygons
+    positions = gauss(batch.elements.order + 1)[0]
+    x, y = (
+        (polygons.vertices[..., axis, None] + positions * polygons.edges[..., axis, None]).reshape(polygons.count, -1)
+        for axis in range(2)
+    )
+    basis = np.ascontiguousarray(batch.elements.basis(x, y))
+    return _across_sides(polygons.edges, basis, fluxes, conductivity, polygons.covariance())
+
+
+@kernel
+def _across_sides(
+    edges: Array, basis: Array, fluxes: Array, conductivity: Array, moments: Array
+) -> tuple[Array, Array]:
+    count, size, _ = edges.shape
+    points = basis.shape[1] // size
+    inflows = np.zeros((count, size, points))
+    conductances = np.empty((count, size))
+    for c in range(count):
+        for i in range(size):
+            length = np.sqrt(edges[c, i, 0] ** 2 + edges[c, i, 1] ** 2)
+            nx = edges[c, i, 1] / length
+            ny = -edges[c, i, 0] / length
+            along = (
+                nx * nx * conductivity[c, 0, 0] + 2 * nx * ny * conductivity[c, 0, 1] + ny * ny * conductivity[c, 1, 1]
+            )
+            variance = nx * nx * moments[c, 0, 0] + 2 * nx * ny * moments[c, 0, 1] + ny * ny * moments[c, 1, 1]
+            conductances[c, i] = along / np.sqrt(12 * variance)
+            for q in range(points):
+                for a in range(basis.shape[2]):
+                    inflows[c, i, q] += basis[c, i * points + q, a] * (nx * fluxes[c, a, 0] + ny * fluxes[c, a, 1])
+    return inflows, conductances
+
+
+def _stabilization(batch: Batch, conductivity: Array, dofs: Array) -> Array:
+    """From the remainder R u itself, since the matrix R^T R would lose a small one beside a large constant."""
+    elements = batch.elements
+    nodes = elements.nodes()
+    polynomial = elements.energy_projector @ dofs[..., None]
+    at_nodes = dofs[:, : nodes.shape[1]] - (elements.basis(nodes[..., 0], nodes[..., 1]) @ polynomial)[..., 0]
+    moments = (elements.l2_projector @ dofs[..., None] - polynomial)[:, : dimension(elements.order - 2), 0]
+    scale = elements.stabilization_scale(*(conductivity[:, i, j] for i, j in ((0, 0), (0, 1), (1, 1))))
+    weight = elements.mean(batch.weighted(np.ones((len(dofs), 1))))
+    return scale * weight * ((at_nodes**2).sum(axis=1) + (moments**2).sum(axis=1))
+
+
+def _ratio(numerator: Array, denominator: Array) -> Array:
+    """0 where nothing conducts."""
+    return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator > 0)

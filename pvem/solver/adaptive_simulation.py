@@ -1,0 +1,100 @@
+"""A run with [adapt]."""
+
+from typing import TYPE_CHECKING, Any, cast
+
+from mpi4py import MPI
+
+from pvem.base.arrays import Array
+from pvem.case.schedule import SAME_TIME, stops_after
+from pvem.operator.linear_solver import LinearSolvers
+from pvem.output.recorder import Recorder
+from pvem.parallel.petsc import Resources
+from pvem.parallel.watch import Verdict
+from pvem.solver.adaptor import Adaptor
+from pvem.solver.model import Model
+from pvem.solver.simulation import Simulation
+
+if TYPE_CHECKING:
+    from pvem.output.adaptive_recorder import AdaptiveRecorder
+
+
+class AdaptiveSimulation(Simulation):
+    """An interval ends wherever a state is saved or handed to the caller, so that each has passed the estimate."""
+
+    def advance(self, until: float | None = None) -> None:
+        was_finished = self._stops is not None and not self._stops
+        super().advance(until)
+        if not self._stops and not was_finished:
+            self._adaptor.warn_if_short()
+
+    def set_rows(self, rows: Array) -> None:
+        super().set_rows(rows)
+        self._adaptor.note_new_state()
+
+    def summary(self) -> dict[str, Any]:
+        summary = super().summary()
+        if "adapt" not in summary:
+            with self._working():
+                summary |= self._adaptor.figures()
+        return summary
+
+    def _recorder_type(self) -> type[Recorder]:
+        from pvem.output.adaptive_recorder import AdaptiveRecorder
+
+        return AdaptiveRecorder
+
+    def _set_up(self, comm: MPI.Comm, model: Model | None, solvers: LinearSolvers | None, resources: Resources) -> bool:
+        adaptor = self._adaptor = Adaptor(self.case, comm, self._console, self._clock, resources)
+        recorder = cast("AdaptiveRecorder | None", self._recorder)
+        self._now = adaptor.now
+        shape = None
+        if recorder:
+            recorder.check_mesh(self.model.space)
+            recorder.adaptation = adaptor.saved
+            shape = recorder.saved_shape()
+        if shape is None:
+            adaptor.begin()
+        else:
+            adaptor.grow_to(shape)
+        self._follow_mesh(is_new=True)
+        if recorder and shape is not None:
+            adaptor.recall(*recorder.resume())
+        return shape is not None
+
+    def _solve_steady(self) -> None:
+        self._adaptor.solve_steady()
+        self._follow_mesh()
+        self._note_change()
+
+    def _move_towards(self, stop: float, until: float) -> Verdict:
+        adaptor = self._adaptor
+        stops = self._stops
+        assert stops is not None
+        due = adaptor.open_interval()
+        if self._follow_mesh() and stops[0].time < stop:
+            stop = stops[0].time
+        verdict = self._take_steps(stop if stop <= due * (1 + SAME_TIME) else due)
+        is_at_stop = self.time == stops[0].time
+        adds_row = is_at_stop and stops[0].adds_row
+        needs_estimate = (is_at_stop and stops[0].saves_state) or (adds_row and not adaptor.memory.is_calm)
+        if needs_estimate or self.time >= min(due, until) * (1 - SAME_TIME):
+            if not adaptor.close_interval():
+                self._follow_mesh(is_new=True)
+        elif adds_row:
+            adaptor.hold()
+        return verdict
+
+    def _follow_mesh(self, is_new: bool = False) -> bool:
+        """True if the mesh or the time has changed, and with that the landings still to come."""
+        earlier = self._now
+        self._now = self._adaptor.now
+        if self._now is earlier and not is_new:
+            return False
+        if self._recorder:
+            self._recorder.follow([each.cells for each in self.model.fields], self.controller)
+        self._monitors.clear()
+        self._note_change()
+        if self._stops and (len(earlier.landings) or len(self._now.landings)):
+            self._stops.clear()
+            self._stops.extend(stops_after(self.time, self.case.settings, self._now.landings))
+        return True
