@@ -21,7 +21,7 @@ from pvem.case.lookup import Lookup
 
 
 def split_off_source(root: Node) -> tuple[Node, Node]:
-    """The summands that are free of the fields and not constant in space, and the rest. The former are better integrated."""
+    """The summands that are free of the fields and not constant in space, to be integrated better; and the rest."""
     if not field_names(root):
         return (root, ZERO) if root.variables & {"x", "y"} else (ZERO, root)
     if root.op not in ("+", "-"):
@@ -31,7 +31,7 @@ def split_off_source(root: Node) -> tuple[Node, Node]:
 
 
 def soften_powers(root: Node, resolutions: Mapping[str, float]) -> Node:
-    """A fractional power of a base b that depends on a field is 0 below b = 0, where the field may undershoot.
+    """A fractional power of a base b that depends on a field is 0 below b = 0, where it may undershoot.
 
     An exponent p under 1 has no bounded slope at 0. There b^p becomes b d^(p - 1), the chord up to the value d that b
     takes within each field's resolution of its zero.

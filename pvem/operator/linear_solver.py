@@ -68,6 +68,8 @@ class LinearSolver:
         self.setup_seconds = 0.0
         self.matrix: PETSc.Mat | None = None
         self._is_symmetric = is_symmetric
+        # A fast reaction between fields drowns the slow modes in the residual, but not in the preconditioned one.
+        self._is_system = role == "newton" and len(dofmap.fields) > 1
         self._resources = Resources()
         self._pattern: Array | None = None
         self._prepared_values: Array | None = None
@@ -123,10 +125,8 @@ class LinearSolver:
         ksp = self.ksp
         unknowns = self.dofmap.n_global_rows
         ksp.setType("gmres" if self.role == "newton" else "cg")
-        # A fast reaction between fields drowns the slow modes in the residual, but not in the preconditioned one.
         norms = PETSc.KSP.NormType
-        is_system = self.role == "newton" and len(self.dofmap.fields) > 1
-        ksp.setNormType(norms.PRECONDITIONED if is_system else norms.UNPRECONDITIONED)
+        ksp.setNormType(norms.PRECONDITIONED if self._is_system else norms.UNPRECONDITIONED)
         ksp.setTolerances(rtol=_TOLERANCES[self.role], atol=0, max_it=5000)
         if self.role == "mass":
             ksp.setOptionsPrefix("mass_")
@@ -155,6 +155,7 @@ class LinearSolver:
         """The own rows of the solution, for a local load whose round-off has the norm `noise`.
 
         Whatever options the user has given PETSc, the true residual ends under our tolerance, or at its round-off.
+        For several fields, where this only filters an error estimate, the preconditioned one has to do.
         """
         if not self.dofmap.n_global_rows:
             return load[:0]
@@ -163,6 +164,8 @@ class LinearSolver:
         tolerance = max(tolerance, _TOLERANCES[self.role])
         wanted = max(10 * tolerance * size, 2 * noise)
         solution = self._iterate(self._load, tolerance, noise)
+        if self._is_system:
+            return solution
         for _ in range(_MOST_REFINEMENTS):
             self._solution.array[:] = solution
             self.ksp.getOperators()[0].mult(self._solution, self._residual)
