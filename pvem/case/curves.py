@@ -15,8 +15,9 @@ from pvem.case.physics import Melting
 from pvem.case.smoothness import smoothness
 
 _ACCURACY = 1e-7  # of the capacity, relatively, within ten times the solution's size
-_REACH = 1e9  # times that size
-_MOST_KNOTS = 100_000
+_FAR_ACCURACY = 1e-5
+_DECADES = 9  # by which the table reaches beyond that size
+_MOST_KNOTS = 100_000  # near by, and in all the further decades together
 
 
 class Curve(NamedTuple):
@@ -32,18 +33,19 @@ class CurveTable(NamedTuple):
     """
 
     knots: Array  # (intervals + 1,)
-    heat: Array  # (intervals + 1, curves), 0 at u = 0 but for latent heat
+    heat: Array  # (intervals + 1, curves), 0 at the origin but for latent heat
     capacity: Array  # (intervals, curves), with the latent heat of a melting range
     slope: Array
     sensible: Array  # (intervals, curves): the least capacity without latent heat
     melted: Array  # (intervals + 1, curves): the fraction at each knot
 
 
-def tabulate(curves: Sequence[Curve]) -> CurveTable:
+def tabulate(curves: Sequence[Curve], origin: float = 0.0) -> CurveTable:
+    """The integrals start from `origin`."""
     meltings = [curve.melting for curve in curves if curve.melting]
     sizes = np.array([curve.size for curve in curves])
-    reach = _REACH * sizes.max()
-    knots = np.unique([edge for melting in meltings for edge in melting[1:]] + [-reach, 0.0, reach])
+    reach = 10**_DECADES * sizes.max()
+    knots = np.unique([edge for melting in meltings for edge in melting[1:]] + [-reach, 0.0, origin, reach])
     knots = np.unique(np.concatenate([_refined(curve.capacity, knots, curve.size) for curve in curves]))
     knots = np.sort(np.append(knots, np.unique([each.start for each in meltings if each.start == each.stop])))
 
@@ -60,9 +62,9 @@ def tabulate(curves: Sequence[Curve]) -> CurveTable:
     melted = np.column_stack([_melted(curve.melting, knots) for curve in curves])
     latent = melted * [curve.melting.latent_heat if curve.melting else 0 for curve in curves]
     capacity += np.diff(latent, axis=0) / np.where(widths > 0, widths, np.inf)
-    # Summed outwards from 0, so that the far ends cost no digits.
+    # Summed outwards from the origin, so that the far ends cost no digits.
     gains = mean * widths
-    zero = np.searchsorted(knots, 0)
+    zero = np.searchsorted(knots, origin)
     heat = np.concatenate(
         [-np.cumsum(gains[:zero][::-1], axis=0)[::-1], 0 * gains[:1], np.cumsum(gains[zero:], axis=0)]
     )
@@ -84,23 +86,34 @@ def _melted(melting: Melting | None, knots: Array) -> Array:
 
 
 def _refined(capacity: Formula, knots: Array, size: float) -> Array:
-    """Halve the intervals until a line fits in each, by interval arithmetic. A callable is judged by samples."""
-    done = [knots]
-    starts = knots[:-1]
-    stops = knots[1:]
+    """Each decade of |u| has its own share of the knots. A callable is judged by samples."""
     if capacity.has_callable:
-        return np.union1d(knots, size * np.sinh(np.linspace(-1, 1, 2**15 + 1) * np.arcsinh(_REACH)))
-    while len(starts) and sum(map(len, done)) < _MOST_KNOTS:
-        bounds = smoothness(capacity.node, "u", {"u": Interval(starts, stops)})
-        widths = stops - starts
-        distance = Interval(starts, stops).mignitude / (10 * size)
+        return np.union1d(knots, size * np.sinh(np.linspace(-1, 1, 2**15 + 1) * np.arcsinh(10**_DECADES)))
+    # Intervals in proportion to their distance also let the heat near 0 keep its digits.
+    decades = size * 10.0 ** np.arange(1, _DECADES + 1)
+    knots = np.union1d(knots, [-decades, decades])
+    shells = np.searchsorted(decades, np.abs(knots[:-1] + knots[1:]) / 2)
+    parts = [knots]
+    for shell in range(_DECADES):
+        limits = (_FAR_ACCURACY, _MOST_KNOTS // _DECADES) if shell else (_ACCURACY, _MOST_KNOTS)
+        parts += _cuts(capacity, Interval(knots[:-1][shells == shell], knots[1:][shells == shell]), size, *limits)
+    return np.unique(np.concatenate(parts))
+
+
+def _cuts(capacity: Formula, intervals: Interval, size: float, accuracy: float, most: int) -> list[Array]:
+    """Halve the intervals until a line fits in each, by interval arithmetic."""
+    cuts: list[Array] = []
+    while len(intervals.low) and sum(map(len, cuts)) < most:
+        bounds = smoothness(capacity.node, "u", {"u": intervals})
+        widths = intervals.width
         with np.errstate(all="ignore"):
             error = np.fmin(np.where(bounds.is_rough, np.inf, bounds.taylor[1] * widths**2 / 6), bounds.values.width)
-            is_fit = ~(error > _ACCURACY * np.maximum(1, distance**2) * bounds.values.magnitude)
-        is_fit &= np.isfinite(bounds.values.width) | (distance > widths / size) | np.isnan(bounds.values.width)
-        # Far out, intervals stay in proportion to their distance, so that the heat near 0 keeps its digits.
-        is_cut = (~is_fit & (widths > 1e-11 * size)) | (widths > 40 * size * np.maximum(1, distance))
-        middles = (starts + stops)[is_cut] / 2
-        done.append(middles)
-        starts, stops = np.append(starts[is_cut], middles), np.append(middles, stops[is_cut])
-    return np.unique(np.concatenate(done))
+            is_fit = ~(error > accuracy * bounds.values.magnitude)
+        # An interval that holds a pole is cut down to it, but not one in which the values overflow far out.
+        is_fit &= ~np.isinf(bounds.values.width) | (intervals.mignitude > 10 * widths)
+        is_cut = ~is_fit & (widths > 1e-11 * np.maximum(size, intervals.mignitude))
+        starts = intervals.low[is_cut]
+        stops = intervals.high[is_cut]
+        cuts.append((starts + stops) / 2)
+        intervals = Interval(np.append(starts, cuts[-1]), np.append(cuts[-1], stops))
+    return cuts

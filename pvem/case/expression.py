@@ -24,7 +24,7 @@ def _special(name: str) -> Callable[..., Any]:
 def _exp(argument: Any, out: Any = None) -> Any:
     if np.ndim(argument) == 0:
         return np.exp(argument)
-    from pvem.case.exponential import exponentiate
+    from pvem.kernels.exponential import exponentiate
 
     values = out if out is argument and out.flags.c_contiguous else np.array(argument, np.float64, order="C")
     exponentiate(values.reshape(-1))

@@ -18,7 +18,7 @@ _NUMBA_HAS_CHANGED = (ImportError, AttributeError, TypeError)
 def kernel(function: Function) -> Function:
     """Compile a function on first use and cache it on disk.
 
-    The cache watches only the kernel's own file, so a kernel calls no kernel from another file.
+    Outside this folder the cache watches only the kernel's own file, so it calls no kernel from another file.
     """
     if getattr(numba.config, "DISABLE_JIT", False):
         return function

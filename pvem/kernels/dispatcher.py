@@ -4,6 +4,7 @@ import pickle
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,8 @@ from numba.core.sigutils import normalize_signature
 
 from pvem.kernels.cache import Entry, digest
 from pvem.kernels.compile_clock import COMPILE_CLOCK
+
+_FOLDER = Path(__file__).absolute().parent
 
 # Needed only once a kernel is called, which is too late to choose another way.
 _NEEDED_LATER = (
@@ -56,7 +59,7 @@ class _Cache(NullCache):
         self._options = options
         self._turn = turn
         self._file = Path(function.__code__.co_filename).absolute()
-        self._source_digest = digest(self._file.read_bytes())
+        self._source_digest = _folder_digest() if self._file.parent == _FOLDER else digest(self._file.read_bytes())
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(AttributeError, TypeError):
@@ -94,6 +97,12 @@ class _Cache(NullCache):
         )
         name = f"{self._file.stem}.{function.__qualname__}"
         return Entry(self._file.parent, name, self._source_digest, digest(repr(variant).encode()))
+
+
+@cache
+def _folder_digest() -> str:
+    """The kernels in this folder use each other's code."""
+    return digest(b"".join(path.read_bytes() for path in sorted(_FOLDER.glob("*.py"))))
 
 
 def _prepare_to_load(target_context: Any, payload: bytes) -> None:

@@ -7,19 +7,24 @@ import numpy as np
 from pvem.base.arrays import Array
 from pvem.kernels.compiled import kernel
 from pvem.kernels.lanes import WIDTH, gather, load, multiply_add, splat, store, subtract
+from pvem.kernels.pointwise import Pointwise, add_pointwise
 from pvem.kernels.sell import SellMatrix
 
 _CHUNK = 64  # slices by which a sweep advances
 
 
 class Stages(NamedTuple):
-    """Stage s sets `R[target] = sum(weights[s, r] R[r]) + gain (A R[source] + patches[s])` on the registers R."""
+    """Stage s sets `R[target] = sum(weights[s, r] R[r]) + gain (A R[source] + patches[s])` on the registers R.
+
+    Pointwise rates, if there are any, add to `A R[source]`.
+    """
 
     sources: Array
     targets: Array
     gains: Array
     weights: Array
     patches: Array  # the boundary's load, for the few slices that have one
+    signals: Array  # for the pointwise rates
 
 
 class Workspace(NamedTuple):
@@ -35,6 +40,7 @@ def apply_stage(
     matrix: SellMatrix,
     work: Workspace,
     stages: Stages,
+    pointwise: Pointwise | None,
     stage: int,
     listed: Array,
     first: int,
@@ -78,10 +84,30 @@ def apply_stage(
             store(work.tail, 0, total)
             for lane in range(matrix.rows - row):
                 result[row + lane] = work.tail[lane]
+    if pointwise is None:
+        return
+    if gain != 0:
+        start = stop = 0  # of a run of slices that follow each other
+        for position in range(first, last):
+            listed_index = listed[np.uint64(position)]
+            if matrix.depth[np.uint32(listed_index)] >= shallowest:
+                if listed_index != stop:
+                    add_pointwise(pointwise, x, stages.signals[stage], gain, result, start, stop)
+                    start = listed_index
+                stop = listed_index + 1
+        add_pointwise(pointwise, x, stages.signals[stage], gain, result, start, stop)
 
 
 @kernel
-def sweep(matrix: SellMatrix, work: Workspace, stages: Stages, first: int, count: int, everything: Array) -> None:
+def sweep(
+    matrix: SellMatrix,
+    work: Workspace,
+    stages: Stages,
+    pointwise: Pointwise | None,
+    first: int,
+    count: int,
+    everything: Array,
+) -> None:
     """`count` stages as a wavefront: each trails the one before by the band's width, and finds its rows in cache.
 
     The j-th stage leaves out the slices of depth j or less, which have to wait.
@@ -96,7 +122,7 @@ def sweep(matrix: SellMatrix, work: Workspace, stages: Stages, first: int, count
             while j > 0 and stop < end and matrix.reach[stop] <= done[j - 1]:
                 stop += 1
             if stop > done[j]:
-                apply_stage(matrix, work, stages, first + j, everything, done[j], stop, j + 1)
+                apply_stage(matrix, work, stages, pointwise, first + j, everything, done[j], stop, j + 1)
                 done[j] = stop
 
 

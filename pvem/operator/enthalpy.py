@@ -199,6 +199,18 @@ def _invert(shares: _Shares, table: CurveTable, state: Array, u: Array, interval
     for dof in range(len(u)):
         target = state[dof]
         j = intervals[dof]
+        first = np.uint32(starts[dof])
+        if starts[dof + 1] == first + 1:  # most dofs have one curve, and stay in their interval
+            here = np.uint32(j)
+            k = np.uint32(curves[first])
+            gain = target / weights[first] - heats[here, k]
+            capacity = capacities[here, k]
+            following = here + np.uint32(1)
+            if 0 < gain < heats[following, k] - heats[here, k] and capacity > 0 and knots[following] > knots[here]:
+                slope = slopes[here, k]
+                mean = capacity if slope == 0 else (capacity + np.sqrt(capacity**2 + 2 * slope * gain)) / 2
+                u[dof] = knots[here] + gain / mean
+                continue
         while True:
             low = high = capacity = slope = 0.0
             for slot in range(np.uint32(starts[dof]), np.uint32(starts[dof + 1])):

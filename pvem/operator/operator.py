@@ -145,17 +145,17 @@ class Operator:
         room = with_values(sum_of_blocks(blocks, (self.dofmap.n_local,) * 2), 0)
         return linear_combination([self.stiffness(), room], [1, 1])
 
-    def nonlinear_dofs(self) -> Array:
-        """A mask of the dofs that the nonlinear terms read or write."""
-        touched = np.full(self.dofmap.n_local, bool(self.enthalpy))
-        for term in self.nonlinear:
+    def dofs_touched_by(self, terms: Sequence[Term]) -> Array:
+        """A mask of those that they read or write."""
+        touched = np.zeros(self.dofmap.n_local, bool)
+        for term in terms:
             for dofs in term.touched_dofs(self.mass.unit):
                 touched[dofs] = True
         return touched
 
     def linear_bound(self) -> float:
         """The matrix terms' own upper bound on the eigenvalues of M^-1 K, with the lumped mass. Collective."""
-        return global_max(self.comm, self._local_bounds(self.matrix_terms, self._scaling, 0.0, self.mass.unit).max())
+        return global_max(self.comm, self._local_bounds(self.matrix_terms, self._scaling(), 0.0, self.mass.unit).max())
 
     def nonlinear_bounds(self, time: float, state: Array, linear_bound: float) -> NonlinearBounds:
         """For the state that was last completed. They are infinite if it is not finite. Collective.
@@ -165,7 +165,7 @@ class Operator:
         if not self.is_nonlinear:
             return NonlinearBounds(0.0, 0.0)
         rows = self.dofmap.n_rows
-        scaling = self._scaling
+        scaling = self._kept_scaling
         stiffening = 0.0
         if self.enthalpy:
             capacities = np.maximum(self.enthalpy.least_capacities(rows), 1e-6)
@@ -174,15 +174,22 @@ class Operator:
             self.update_ghosts(scaling)
             stiffening = linear_bound * max(0, 1 / capacities.min(initial=1) - 1)
         diffusive = self._local_bounds([term for term in self.nonlinear if term.is_diffusive], scaling, time, state)
-        other = self._local_couplings([term for term in self.nonlinear if not term.is_diffusive], scaling, time, state)
-        bounds = np.array([diffusive.max(), stiffening, *other.flat])
+        others = [term for term in self.nonlinear if not term.is_diffusive]
+        norms = [self._local_couplings([term for term in others if not term.knows_norms], scaling, time, state)]
+        norms += [term.block_norms(scaling, time, state) for term in others if term.knows_norms]
+        bounds = np.array([diffusive.max(), stiffening, *np.ravel(norms)])
         if not np.isfinite(state[:rows]).all():
             bounds[-1] = np.inf
         bounds = global_max(self.comm, np.where(np.isnan(bounds), np.inf, bounds))
-        return NonlinearBounds(float(bounds[0] + bounds[1]), _spectral_radius(bounds[2:].reshape(other.shape)))
+        other = _spectral_radius(bounds[2:].reshape(np.shape(norms)).sum(axis=0))
+        return NonlinearBounds(float(bounds[0] + bounds[1]), other)
 
-    @property
+    @cached_property
+    def _kept_scaling(self) -> Array:
+        return self._scaling()
+
     def _scaling(self) -> Array:
+        """M^-1/2, and 0 at the fixed dofs."""
         scaling = 1 / np.sqrt(self.mass.lumped)
         scaling[self.dofmap.n_free :] = 0
         return scaling

@@ -53,7 +53,9 @@ def collocation(
         dofs = np.array([batch.dofs for batch in batches])
         indices = points.number(dofs, first.at(x, y), _switch_values(first, x, y, outer, switches))
         for field, batch in enumerate(batches):
-            inner_values = batch.elements.table(x[:, outer:], y[:, outer:])
+            inner_values = np.empty((len(x), 0, outer))
+            if outer < x.shape[1]:
+                inner_values = batch.elements.table(x[:, outer:], y[:, outer:])
             values[field].append(Blocks(indices[:, outer:], batch.dofs, inner_values))
             if field < loaded:
                 volume_elements, change = batch.with_unit_capacity()

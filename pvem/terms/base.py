@@ -11,6 +11,7 @@ from pvem.case.formula import Formula
 from pvem.space.dirichlet import PointData
 from pvem.space.dofmap import DofMap
 from pvem.space.sparse import Blocks, add_scaled_row_sums
+from pvem.terms.pointwise import PointwiseRates
 
 
 class Term(ABC):
@@ -29,6 +30,7 @@ class Term(ABC):
     may_jump = False  # whether F may jump as u changes
     is_diffusive = False  # whether its fast modes need only be stable, and not be followed closely
     is_conservative = False  # whether it only moves heat within the body
+    knows_norms = False  # whether it has `block_norms`
     watches_state = False  # whether it has `state_margins`
 
     @abstractmethod
@@ -54,6 +56,14 @@ class Term(ABC):
         They are bounded apart, so that the bound does not depend on the units of the fields.
         """
         return iter(())
+
+    def block_norms(self, scaling: Array, time: float, state: Array) -> Array:
+        """In place of the last two: on this rank, bounds on the blocks of S dF/du S, shape (fields, fields)."""
+        raise NotImplementedError
+
+    def as_pointwise(self, inverse_mass: Array) -> PointwiseRates | None:
+        """M^-1 F on the own rows in a form that runs inside the wavefront, if it has one."""
+        return None
 
     def touched_dofs(self, state: Array) -> Iterator[Array]:
         """The dofs that F reads or writes, which by default the Jacobian tells."""

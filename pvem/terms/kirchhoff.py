@@ -1,7 +1,8 @@
 """Diffusion at order 1 through Kirchhoff's potential phi = integral(K du): F = -A phi, where A is for K = 1.
 
 phi is continuous even where K jumps, as it does at a freezing front. So Newton's method converges, and the front may
-lie anywhere in a cell. phi comes from a table, which is exact where K is piecewise linear.
+lie anywhere in a cell. phi comes from a table, which is exact where K is piecewise linear,
+and else right to 1e-7.
 """
 
 from collections.abc import Iterator
@@ -10,26 +11,23 @@ import numpy as np
 from scipy.sparse import csr_matrix, triu
 
 from pvem.base.arrays import Array
-from pvem.case.calculus import derivative
 from pvem.case.curves import Curve, CurveTable, tabulate
-from pvem.case.expression import ZERO, apply
+from pvem.case.expression import apply
 from pvem.case.physics import Material
-from pvem.case.regularize import switches_in_u
+from pvem.case.regularize import soften_powers
 from pvem.kernels.compiled import kernel
 from pvem.space.cells import Batch, Cells
 from pvem.space.sparse import Blocks, add_blocks, add_entries, cell_pattern
 from pvem.terms.base import Term
 from pvem.terms.conductivity import margins, unit_stiffness
 
+_WINDOW = 64
+
 
 def suits_kirchhoff(material: Material, order: int) -> bool:
-    """For a scalar K of u alone that jumps, or is piecewise linear."""
-    conductivity = material.conductivity.xx
-    if order > 1 or not material.conductivity.is_scalar or conductivity.node.variables != {"u"}:
-        return False
-    if conductivity.has_callable:
-        return False
-    return bool(switches_in_u(conductivity.node)) or derivative(derivative(conductivity.node, "u"), "u") is ZERO
+    """For a formula of u alone."""
+    tensor = material.conductivity
+    return order == 1 and tensor.is_scalar and tensor.xx.node.variables == {"u"} and not tensor.xx.has_callable
 
 
 class KirchhoffDiffusion(Term):
@@ -42,10 +40,16 @@ class KirchhoffDiffusion(Term):
     def __init__(self, material: Material, couplings: csr_matrix, eigenvalues: Array, typical_size: float) -> None:
         """`couplings` is A above its diagonal. `eigenvalues`, shape (n_local,), is a diagonal matrix that bounds A."""
         self._material = material
-        self._conductivity = material.conductivity.xx
-        clipped = self._conductivity.derived(apply("max", self._conductivity.node, 0))
-        self._table = tabulate([Curve(clipped, None, typical_size or 1)])
-        self._couplings = couplings
+        given = material.conductivity.xx
+        self._conductivity = given.derived(soften_powers(given.node, {"u": 1e-12 * typical_size}))
+        clipped = given.derived(apply("max", self._conductivity.node, 0))
+        self._table = tabulate([Curve(clipped, None, typical_size or 1)], origin=typical_size)
+        # Within a window of rows the pairs take turns by row, so that no sum waits for the one before.
+        entries = couplings.tocoo()
+        place_in_row = np.arange(entries.nnz) - couplings.indptr[entries.row]
+        order = np.argsort(entries.row // _WINDOW * np.int64(2**16) + place_in_row, kind="stable")
+        self._pairs = np.column_stack([entries.row, entries.col])[order]
+        self._couplings = entries.data[order]
         self._dofs = np.flatnonzero(eigenvalues).astype(np.int32)
         self._eigenvalues = eigenvalues[self._dofs]
         self._intervals = np.full(len(self._dofs), np.searchsorted(self._table.knots, 0), np.int32)
@@ -53,17 +57,14 @@ class KirchhoffDiffusion(Term):
 
     def add_rhs(self, rhs: Array, time: float, state: Array) -> None:
         _fill_potential(self._table, self._dofs, state, self._intervals, self._potential)
-        couplings = self._couplings
-        _add_flows(self._dofs, couplings.indptr, couplings.indices, couplings.data, self._potential, rhs)
+        _add_flows(self._pairs, self._couplings, self._potential, rhs)
 
     def jacobian(self, time: float, state: Array) -> Iterator[Blocks]:
         """-A diag(K), as a block for each pair of vertices."""
         conductivity = np.zeros(len(state))
         conductivity[self._dofs] = np.maximum(self._at_vertices(state), 0)
-        entries = self._couplings.tocoo()
-        pairs = np.column_stack([entries.row, entries.col])
-        values = entries.data[:, None, None] * conductivity[pairs][:, None] * np.array([[1, -1], [-1, 1]])
-        yield Blocks(pairs, pairs, values)
+        values = self._couplings[:, None, None] * conductivity[self._pairs][:, None] * np.array([[1, -1], [-1, 1]])
+        yield Blocks(self._pairs, self._pairs, values)
 
     def touched_dofs(self, state: Array) -> Iterator[Array]:
         yield self._dofs
@@ -126,15 +127,11 @@ def _fill_potential(table: CurveTable, dofs: Array, state: Array, intervals: Arr
 
 
 @kernel
-def _add_flows(dofs: Array, starts: Array, columns: Array, couplings: Array, potential: Array, rhs: Array) -> None:
+def _add_flows(pairs: Array, couplings: Array, potential: Array, rhs: Array) -> None:
     """Each pair of vertices trades heat in proportion to their difference, which conserves it exactly."""
-    for position in range(len(dofs)):
-        row = np.uint32(dofs[position])
-        own = potential[row]
-        gain = 0.0
-        for slot in range(np.uint32(starts[row]), np.uint32(starts[row + np.uint32(1)])):
-            column = np.uint32(columns[slot])
-            flow = couplings[slot] * (own - potential[column])
-            gain += flow
-            rhs[column] -= flow
-        rhs[row] += gain
+    for index in range(len(couplings)):
+        first = np.uint32(pairs[index, 0])
+        second = np.uint32(pairs[index, 1])
+        flow = couplings[index] * (potential[first] - potential[second])
+        rhs[first] += flow
+        rhs[second] -= flow

@@ -10,10 +10,12 @@ from pvem.base.errors import RunError
 from pvem.case.expression import Node, other_field, variable
 from pvem.case.formula import Formula
 from pvem.case.regularize import replace_parts, soften_powers, switches_in_space, switches_in_u, without_modulo
+from pvem.kernels.compiled import kernel
 from pvem.space.cells import Cells
 from pvem.space.collocation import collocation
 from pvem.space.sparse import Blocks
 from pvem.terms.base import Term
+from pvem.terms.pointwise import Group, PointwiseRates, fits_kernel
 from pvem.terms.slopes import slope_in
 
 _POINTS = 2**14  # at a time: enough to hide the interpreter, and few enough to stay in cache
@@ -27,6 +29,8 @@ class Reaction(Term):
     shape (members, points), and rates (fields that react, points).
     """
 
+    knows_norms = True
+
     def __init__(self, reactions: Sequence[Formula], cells: Sequence[Cells], lumped: bool, sizes: Array) -> None:
         """`reactions`, `cells` and the typical `sizes` have an item for each field of the case."""
         names = [other_field(each.space.name) for each in cells]
@@ -39,7 +43,10 @@ class Reaction(Term):
         self._members = list(dict.fromkeys([*given, *read]))
         self._names = [names[field] for field in self._members]
         self.formulas = list(given.values())
-        self.is_symmetric = lumped and cells[0].space.order == 1 and len(self._members) == 1
+        self._dofmap = cells[0].space.dofmap
+        self._is_nodal = cells[0].space.order == 1
+        self._is_diagonal = lumped and self._is_nodal
+        self.is_symmetric = self._is_diagonal and len(self._members) == 1
 
         switches = {node: each.derived(node) for each in self.formulas for node in switches_in_space(each.node)}
         uses_position = any(each.uses("x", "y") for each in self.formulas)
@@ -59,7 +66,9 @@ class Reaction(Term):
         self._variables = {name: values for name, values in points.variables.items() if self._all_rates.uses(name)}
         self._points = points._replace(variables={})
         self.may_jump = any(switches_in_u(without_modulo(each.node)) for each in self._as_given)
-        self._undefined = ""
+        self._undefined: tuple[Formula, dict[str, float]] | None = None
+        self._pointwise: PointwiseRates | None = None
+        self._last_shares: tuple[Array, Array] | None = None
 
     def add_rhs(self, rhs: Array, time: float, state: Array) -> None:
         fields = self._at_points(state)
@@ -76,21 +85,29 @@ class Reaction(Term):
     def touched_dofs(self, state: Array) -> Iterator[Array]:
         yield self._points.dofs
 
-    def add_spectral_bound(self, bound: Array, scaling: Array, time: float, state: Array) -> None:
-        """With the lumped mass, M^-1 dF/du is similar to the matrix that has (dr_k/du_l) / c_k at each point."""
-        fields = self._at_points(state)
-        for row, column in self._slopes:
-            if row == column:
-                volume_slopes = self._points.volumes * np.abs(self._slope((row, row), time, fields))
-                bound += scaling**2 * np.bincount(self._points.dofs[row], volume_slopes, len(bound))
+    def block_norms(self, scaling: Array, time: float, state: Array) -> Array:
+        """With the lumped mass, M^-1 dF/du is similar to the matrix with (dr_k/du_l) / sqrt(c_k c_l) at each point."""
+        norms = np.zeros((len(self._dofmap.fields),) * 2)
+        shares = self._shares(scaling)
+        for part, variables in self._in_parts(self._at_points(state)):
+            for (row, column), slope in self._slopes.items():
+                slopes = np.broadcast_to(slope(t=time, **variables), shares[row, part].shape)
+                block = self._members[row], self._members[column]
+                norms[block] = max(norms[block], _largest_product(slopes, shares[row, part], shares[column, part]))
+        return norms
 
-    def couplings(self, time: float, state: Array) -> Iterator[tuple[int, Blocks]]:
-        fields = self._at_points(state)
-        dofs = self._points.dofs[..., None]
-        for row, column in self._slopes:
-            if row != column:
-                volume_slopes = self._points.volumes * self._slope((row, column), time, fields)
-                yield self._members[column], Blocks(dofs[row], dofs[column], volume_slopes[:, None, None])
+    def as_pointwise(self, inverse_mass: Array) -> PointwiseRates | None:
+        if not self._is_diagonal or not all(map(fits_kernel, self._rates)):
+            return None
+        groups = []
+        for rate, dofs in zip(self._rates, self._points.dofs):
+            points = np.argsort(dofs, kind="stable")[: np.count_nonzero(dofs < len(inverse_mass))]
+            rows = dofs[points]
+            read = {name: self._points.dofs[self._names.index(name), points] for name in rate.fields}
+            variables = {name: values[points] for name, values in self._variables.items()}
+            groups.append(Group(rate, rows, self._points.volumes[points] * inverse_mass[rows], read, variables))
+        self._pointwise = PointwiseRates(groups, len(inverse_mass))
+        return self._pointwise
 
     def change_by_jumps(self, time: float, before: Array, after: Array) -> Array:
         fields = self._at_points(after)
@@ -106,37 +123,52 @@ class Reaction(Term):
 
     def raise_data_error(self) -> None:
         super().raise_data_error()
-        if self._undefined:
-            raise RunError(self._undefined)
+        if undefined := self._undefined or (self._pointwise and self._pointwise.undefined()):
+            rate, fields = undefined
+            if all(abs(value) < 1e100 for value in fields.values()):
+                place = ", ".join(f"{name[1:]} = {value:.3g}" for name, value in fields.items())
+                raise RunError(
+                    f"{rate.key} is undefined at {place}, which the solution has reached; "
+                    "if it only strays there, guard the formula with max or min, as in log(max(u, 1e-9))"
+                )
 
     def _at_points(self, state: Array) -> dict[str, Array]:
-        return dict(zip(self._names, (self._points.values @ state).reshape(self._points.dofs.shape)))
+        dofs = self._points.dofs
+        values = state.take(dofs) if self._is_nodal else (self._points.values @ state).reshape(dofs.shape)
+        return dict(zip(self._names, values))
+
+    def _shares(self, scaling: Array) -> Array:
+        """1 / sqrt(c) at the points whose dofs are own rows, and else 0: shape (members, points)."""
+        if self._last_shares is None or self._last_shares[0] is not scaling:
+            dofs = self._points.dofs
+            volumes = np.bincount(dofs.ravel(), np.tile(self._points.volumes, len(dofs)), len(scaling))
+            self._last_shares = scaling, np.where(dofs < self._dofmap.n_rows, (scaling * np.sqrt(volumes))[dofs], 0)
+        return self._last_shares[1]
+
+    def _in_parts(self, fields: Mapping[str, Array]) -> Iterator[tuple[slice, dict[str, Array]]]:
+        """Runs of points, each with the variables there."""
+        variables = {**self._variables, **fields}
+        for start in range(0, len(self._points.volumes), _POINTS):
+            part = slice(start, start + _POINTS)
+            yield part, {name: column[part] for name, column in variables.items()}
 
     def _evaluate(self, formula: Formula, time: float, fields: Mapping[str, Array], rows: int) -> Array:
-        variables = {**self._variables, **fields}
         values = np.empty((rows, len(self._points.volumes)))
-        for start in range(0, values.shape[1], _POINTS):
-            part = slice(start, start + _POINTS)
-            found = formula(t=time, **{name: column[part] for name, column in variables.items()})
-            values[:, part] = found.reshape(rows, -1)
+        for part, variables in self._in_parts(fields):
+            values[:, part] = formula(t=time, **variables).reshape(rows, -1)
         return values
 
     def _slope(self, pair: tuple[int, int], time: float, fields: Mapping[str, Array]) -> Array:
         slopes = self._evaluate(self._slopes[pair], time, fields, 1)[0]
-        return np.nan_to_num(slopes, copy=False, posinf=0, neginf=0)
+        return np.where(np.isfinite(slopes), slopes, 0)
 
     def _note_if_undefined(self, rates: Array, fields: Mapping[str, Array]) -> None:
         """Keep the cause for the message, in case the run cannot get past it."""
         if not np.isnan(rates.sum()):
-            self._undefined = ""
+            self._undefined = None
         elif np.isnan(rates).any() and all(np.abs(values).max() < 1e100 for values in fields.values()):
             row, point = np.unravel_index(np.isnan(rates).argmax(), rates.shape)
-            rate = self._rates[row]
-            place = ", ".join(f"{name[1:]} = {fields[name][point]:.3g}" for name in rate.fields)
-            self._undefined = (
-                f"{rate.key} is undefined at {place}, which the solution has reached; "
-                "if it only strays there, guard the formula with max or min, as in log(max(u, 1e-9))"
-            )
+            self._undefined = self._rates[row], {name: fields[name][point] for name in self._rates[row].fields}
 
     @cached_property
     def _jumps(self) -> Formula:
@@ -167,3 +199,14 @@ class Reaction(Term):
 def _stacked(formulas: Sequence[Formula]) -> Formula:
     nodes = tuple(formula.node for formula in formulas)
     return formulas[0].derived(Node("stack", nodes)) if len(nodes) > 1 else formulas[0]
+
+
+@kernel
+def _largest_product(slopes: Array, left: Array, right: Array) -> float:
+    """Of those that are finite: a term such as sqrt(u) is, where its slope is not."""
+    largest = 0.0
+    for point in range(len(slopes)):
+        product = abs(slopes[point]) * left[point] * right[point]
+        if largest < product < np.inf:
+            largest = product
+    return largest

@@ -9,13 +9,14 @@ from scipy.sparse import coo_matrix, csr_matrix, hstack
 from pvem.base.arrays import Array
 from pvem.case.expression import Node
 from pvem.kernels.lanes import WIDTH, aligned_zeros
-from pvem.kernels.sell import DEEPEST, sell_matrix
+from pvem.kernels.sell import DEEPEST, SellMatrix, sell_matrix
 from pvem.kernels.wavefront import Stages, Workspace, add_rate, apply_stage, sweep
 from pvem.operator.operator import Operator
 from pvem.parallel.petsc import Resources
 from pvem.space.dirichlet import PointData
 from pvem.space.ghosted import Ghosted
-from pvem.terms.base import PointLoad, SeparableLoad
+from pvem.terms.base import PointLoad, SeparableLoad, Term
+from pvem.terms.pointwise import PointwiseRates
 
 REGISTERS = 4
 
@@ -41,8 +42,8 @@ class StageRunner:
 
     The stiffness is a SELL-8 matrix. A separable load, divided by the mass, sits in a further register and adds like a
     state. Point loads and Dirichlet values become *patches* on the few slices that they touch. Any other load is
-    evaluated a sweep ahead, into a register for each stage. All that runs in the wavefront. Only the rows of nonlinear
-    terms, like those that read ghosts, wait for each stage.
+    evaluated a sweep ahead, into a register for each stage. All that runs in the wavefront. So do the rates of a
+    term that acts on single dofs. The rows of other nonlinear terms, like those that read ghosts, wait for each stage.
     """
 
     def __init__(self, operator: Operator, resources: Resources) -> None:
@@ -53,12 +54,12 @@ class StageRunner:
         self._separable = _merged([term for term in operator.loads if isinstance(term, SeparableLoad)])
         self._factors = [term.factor for term in self._separable]
         self._ahead = [term for term in operator.loads if not isinstance(term, SeparableLoad | PointLoad)]
-        self._nonlinear_dofs = np.flatnonzero(operator.nonlinear_dofs()).astype(np.int32)
-        self._nonlinear_rhs = np.zeros(dofmap.n_local)
+        self._pointwise, self._stagewise = _split(operator.nonlinear, self._inverse_mass)
+        self._nonlinear_dofs = np.flatnonzero(operator.dofs_touched_by(self._stagewise)).astype(np.int32)
+        self._nonlinear_rhs = np.zeros(dofmap.n_local if self._stagewise else 0)
 
         matrices = [term.matrix for term in operator.matrix_terms]
-        waiting_rows = self._nonlinear_dofs[self._nonlinear_dofs < dofmap.n_rows]
-        self._matrix = sell_matrix(matrices, operator.mass.lumped, dofmap.n_rows, dofmap.n_free, waiting_rows)
+        self._matrix = self._sell_matrix(matrices)
         depth = self._matrix.depth
         self._all_slices = np.arange(len(depth), dtype=np.int32)
         self._slices_by_depth = np.argsort(depth, kind="stable").astype(np.int32)
@@ -80,6 +81,8 @@ class StageRunner:
 
     def run(self, program: Program) -> None:
         """Collective, through the halo exchanges alone."""
+        if self._pointwise:
+            self._pointwise.forget_undefined()
         if program.data_times is None or program.data_weights is None:
             self._run_with_data_of_each_stage(program)
             return
@@ -119,7 +122,10 @@ class StageRunner:
             term.fill_rates(rates[: len(times)], times, self._inverse_mass)
 
     def _run_part(self, program: Program, part: slice, weights: Array, patches: Array, fills_ahead: bool) -> None:
-        stages = Stages(program.sources[part], program.targets[part], program.gains[part], weights[part], patches)
+        signals = self._pointwise.signals_at(program.times[part]) if self._pointwise else patches
+        stages = Stages(
+            program.sources[part], program.targets[part], program.gains[part], weights[part], patches, signals
+        )
         for first in range(0, len(patches), self._sweep_length):
             times = program.times[part][first : first + self._sweep_length]
             if fills_ahead:
@@ -128,17 +134,14 @@ class StageRunner:
 
     def _sweep(self, stages: Stages, first: int, times: Array) -> None:
         """The interior runs all the stages while the first exchange is under way. Then the rest catches up."""
-        data = self._matrix, self._work, stages
-        if self._values:
-            data = (
-                self._matrix,
-                self._work,
-                stages._replace(sources=np.full_like(stages.sources, len(self._work.registers) - 1)),
-            )
-        if self._operator.comm.size == 1 and not self._operator.is_nonlinear:  # nothing has to wait
+        # With an enthalpy the stages read u, in the last register.
+        reading_values = stages._replace(sources=np.full_like(stages.sources, len(self._work.registers) - 1))
+        pointwise = self._pointwise.data if self._pointwise else None
+        data = self._matrix, self._work, reading_values if self._values else stages, pointwise
+        waiting = self._count_to_depth[0]
+        if self._operator.comm.size == 1 and not waiting:
             sweep(*data, first, len(times), self._all_slices)
             return
-        waiting = self._count_to_depth[0]
         for j, time in enumerate(times):
             stage = first + j
             source = self.states[stages.sources[stage]]
@@ -153,13 +156,14 @@ class StageRunner:
             else:
                 apply_stage(*data, stage, self._slices_by_depth, waiting, self._count_to_depth[j], 0)
             self._wait_for(source)
+            if self._operator.nonlinear:
+                self._operator.dirichlet.impose(source.array, time)
             apply_stage(*data, stage, self._slices_by_depth, 0, waiting, 0)
-            if self._operator.nonlinear and stages.gains[stage]:
+            if self._stagewise and stages.gains[stage]:
                 self._add_nonlinear_terms(self.states[stages.targets[stage]], stages.gains[stage], time, source)
 
     def _add_nonlinear_terms(self, target: Ghosted, gain: float, time: float, source: Ghosted) -> None:
-        self._operator.dirichlet.impose(source.array, time)
-        for term in self._operator.nonlinear:
+        for term in self._stagewise:
             term.add_rhs(self._nonlinear_rhs, time, source.array)
         add_rate(target.array, gain, self._nonlinear_rhs, self._inverse_mass, self._nonlinear_dofs)
 
@@ -167,6 +171,17 @@ class StageRunner:
         start = perf_counter()
         source.end_update()
         self.halo_seconds += perf_counter() - start
+
+    def _sell_matrix(self, matrices: list[csr_matrix]) -> SellMatrix:
+        operator = self._operator
+        dofmap = operator.dofmap
+        waiting = np.arange(dofmap.n_rows) if operator.enthalpy else self._nonlinear_dofs
+        if self._pointwise:
+            waiting = np.append(waiting, self._pointwise.rows_reading(dofmap.n_free))  # Dirichlet values
+            matrices = [*matrices, self._pointwise.links(dofmap.n_local)]
+        return sell_matrix(
+            matrices, operator.mass.lumped, dofmap.n_rows, dofmap.n_free, waiting[waiting < dofmap.n_rows]
+        )
 
     def _stages_that_fit_in_cache(self) -> int:
         band = (self._matrix.reach - self._all_slices).max(initial=1)
@@ -205,3 +220,11 @@ def _merged(loads: list[SeparableLoad]) -> list[SeparableLoad]:
         same = merged.get(load.factor.node)
         merged[load.factor.node] = SeparableLoad(load.factor, same.vector + load.vector) if same else load
     return list(merged.values())
+
+
+def _split(terms: list[Term], inverse_mass: Array) -> tuple[PointwiseRates | None, list[Term]]:
+    """The rates of the first term that has a pointwise form, and the other terms."""
+    for term in terms:
+        if rates := term.as_pointwise(inverse_mass):
+            return rates, [other for other in terms if other is not term]
+    return None, terms

@@ -27,6 +27,15 @@ FEATURES: dict[str, dict[str, Any]] = {
         "material": {"conductivity": "2 if u < 0.5 else 1", "capacity": "1 if u < 0.5 else 2", **MELTING}
     },
     "K = 1 + u^2, latent heat": {"material": {"conductivity": "1 + u^2", **MELTING}},
+    "K = 1 + x u, latent heat": {"material": {"conductivity": "1 + x*u", **MELTING}},
+    "Gray-Scott, two fields": {
+        "material": {"conductivity": {"u": 2e-5, "v": 1e-5}},
+        "equation": {
+            "fields": ["u", "v"],
+            "reaction": {"u": "0.035*(1 - u) - u*v^2", "v": "u*v^2 - 0.1*v"},
+            "initial": {"u": "1 - x/2", "v": "x*y/4"},
+        },
+    },
 }
 
 
