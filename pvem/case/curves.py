@@ -112,6 +112,8 @@ def _cuts(capacity: Formula, intervals: Interval, size: float, accuracy: float, 
         # An interval that holds a pole is cut down to it, but not one in which the values overflow far out.
         is_fit &= ~np.isinf(bounds.values.width) | (intervals.mignitude > 10 * widths)
         is_cut = ~is_fit & (widths > 1e-11 * np.maximum(size, intervals.mignitude))
+        # The stable step follows the least capacity in an interval, so that must be near the actual one.
+        is_cut |= (bounds.values.width > 0.2 * bounds.values.magnitude) & (widths > 1e-6 * size) & is_fit
         starts = intervals.low[is_cut]
         stops = intervals.high[is_cut]
         cuts.append((starts + stops) / 2)

@@ -44,6 +44,8 @@ class StageSolver:
         self._resources = resources
         self._shift = np.nan
         self._is_stale = True
+        self._keeps_jacobian = False  # for the next iteration, since the last one has gained two digits
+        self._last_residual = np.inf
         self._snes: PETSc.SNES | None = None
 
     def solve(self, shift: float, time: float, load: Array, state: Ghosted) -> bool:
@@ -132,6 +134,8 @@ class StageSolver:
         sums = global_sum(self._operator.comm, [exceeding, round_off @ round_off, change @ change])
         small_step = 1e-9 * size if self._is_steady else max(1e-5 * math.sqrt(sums[2]), 1e-12 * size)
         is_gone = residual <= max(math.sqrt(sums[1]), 1e-9 * self._first_residual)
+        self._keeps_jacobian = iteration in (1, 2) and not self._is_steady and residual < 1e-2 * self._last_residual
+        self._last_residual = residual
         if self._operator.is_system:
             self._has_converged = iteration > 0 and self._has_each_field_settled(rows) and is_gone
         else:
@@ -201,6 +205,8 @@ class StageSolver:
         residual.array[:] = self._residual()[: self._operator.dofmap.n_rows]
 
     def _evaluate_jacobian(self, snes: PETSc.SNES, guess: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        if self._keeps_jacobian:
+            return
         self._stage.state.rows[:] = guess.array_r
         self._linear.set_matrix(self._matrix())
         if self._is_stale or self._is_steady or self._linear.ksp.getIterationNumber() > _STALE_ITERATIONS:

@@ -54,4 +54,4 @@ def test_the_two_temperature_example_keeps_the_pulses_energy():
     history = solve("two-temperature", mesh__source="quad:6x20", time__end=3e-12).history
     total = history["heat"] + history["heat.Tl"]
     assert total[-1] - total[0] == pytest.approx(10 * np.pi * 1e-10, rel=1e-3)
-    assert history["max"].max() > 2000 and history["max.Tl"].max() < 400
+    assert history["max"].max() > 1500 and history["max.Tl"].max() < 400

@@ -97,6 +97,12 @@ def test_heat_is_balanced_through_melting_and_contact(scheme, melting):
     assert result.summary["materials"]["b"]["melted"] is None
 
 
+def test_the_stable_step_follows_a_capacity_that_vanishes_far_below():
+    case = SQUARE | {"equation": {"initial": 300}, "time": {"end": 1000, "scheme": "ssprk3"}}
+    varying, constant = (solve(case, material__capacity=capacity).summary["steps"] for capacity in ("u", 300))
+    assert constant <= varying <= 1.3 * constant
+
+
 def test_a_uniform_body_melts_at_its_melting_point():
     material = {"capacity": 2, "latent_heat": 4, "melting": 1, "source": 1}
     history = solve(SQUARE, material=material, time={"end": 8}, output__history_every=1).history
