@@ -23,7 +23,7 @@ def test_python_examples(tmp_path, ranks, wanted):
     assert examples and done.returncode == 0, done.stderr
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/heat-transfer.md", "docs/fields.md"])
 def test_cases_in_the_manual_load(tmp_path, page):
     (tmp_path / "case.toml").write_text(manual_blocks(page, "toml")[0])
     assert load_case(tmp_path / "case.toml").physics.boundaries

@@ -16,6 +16,7 @@ from pvem.case.physics import Material, Physics
 from pvem.operator.enthalpy import EnthalpyAssembler
 from pvem.operator.mass import FieldMass, MassAssembler
 from pvem.parallel.collective import global_max, together
+from pvem.solver.first_guess import first_guess
 from pvem.solver.initial_from import with_saved_state
 from pvem.solver.parts import Assembler, Parts, assemble
 from pvem.space.cells import Cells
@@ -82,8 +83,8 @@ class FieldModel:
         physics = self.physics
         parts = self._parts
         assemblers: list[Assembler] = []
+        function = first_guess(physics, self.space) if self._case.settings.time.is_steady else physics.initial
         with together(self.space.comm):
-            function = physics.initial
             if function.uses("saved"):
                 function = with_saved_state(function, self._case, physics.name)
             materials_key = (self._key, "materials")

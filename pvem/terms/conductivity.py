@@ -5,10 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from pvem.base.arrays import Array
+from pvem.case.expression import ZERO, substitute
 from pvem.case.physics import Material
 from pvem.space.cells import Batch
 
-_UNDERSHOOT = 0.02  # of the largest K: how far below 0 it may fall, as it does at the foot of a front
+# How far below 0 the solution may take K by an undershoot, as a fraction of the largest K.
+_UNDERSHOOT = 0.02
+_POROUS_UNDERSHOOT = 0.5  # for a K that vanishes with u, and so has fronts that no mesh resolves
 
 
 def unit_stiffness(batch: Batch, inside: Array, stabilization: float) -> tuple[Array, Array]:
@@ -39,4 +42,5 @@ def margins(material: Material, time: float, samples: Iterable[tuple[Array, Arra
         f"{'negative' if least > -np.inf else 'undefined'} at u = {where:.6g} and t = {time:.6g}; "
         "make it positive over the range that u reaches, as with max(...)"
     )
-    return -least, _UNDERSHOOT * largest, message
+    is_porous = all(substitute(entry.node, {"u": ZERO}) is ZERO for entry in material.conductivity)
+    return -least, (_POROUS_UNDERSHOOT if is_porous and time > 0 else _UNDERSHOOT) * largest, message

@@ -9,14 +9,13 @@ import numpy as np
 
 from pvem.base.arrays import Array
 from pvem.base.errors import RunError
+from pvem.case.regularize import switches_in_u
 from pvem.time.scheme import Scheme
 
 _STEPS_BETWEEN_LOOKS = 100
 _HOPELESS_STEPS = 1e6
-_SMOOTH_THE_JUMP = (
-    "the reaction jumps with u, and may be switching on and off: "
-    "give the jump a width, as in (1 - tanh((u - 1)/0.01))/2 for u < 1"
-)
+_WIDEN_THE_JUMP = "give the jump a width, as in (1 - tanh((u - 1)/0.01))/2 for u < 1"
+_SMOOTH_THE_JUMP = f"the reaction jumps with u, and may be switching on and off: {_WIDEN_THE_JUMP}"
 
 
 class Controller(ABC):
@@ -188,6 +187,9 @@ class SteadyState(Controller):
             self.scheme.operator.raise_data_errors()
             if any(term.may_jump for term in self.scheme.operator.nonlinear):
                 raise RunError(f"{self.scheme.failure}; {_SMOOTH_THE_JUMP}")
+            for term in self.scheme.operator.nonlinear:
+                for formula in (formula for formula in term.formulas if switches_in_u(formula.node)):
+                    raise RunError(f"{self.scheme.failure}; {formula.key} jumps with u: {_WIDEN_THE_JUMP}")
             raise RunError(
                 f"{self.scheme.failure}; there may be no unique steady state: "
                 "try another equation.initial as the first guess, or run in time towards it"

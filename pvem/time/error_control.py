@@ -62,6 +62,7 @@ class ErrorControl(VariableSteps):
             return False
         if error_ratio > 1:
             # After a second rejection the solution is rough, and the error falls more slowly than its order says.
+            self.failure = ""
             self._rejections += 1
             power = 1 / scheme.error_order if self._rejections == 1 else 1 / 2
             self._dt_next = dt * _on_ladder(max(0.8 * error_ratio**-power, 0.01))

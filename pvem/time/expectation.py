@@ -18,7 +18,11 @@ _FAINTEST = 1e-6  # of the largest movement: how far down a decay is followed
 def largest_movement(operator: Operator, initial: Array, peaks: Sequence[Peak], end: float) -> Array:
     """Of each field, with b = F(t, u(0)) at the start and at each peak of the data. Collective."""
     at_start = _movement(operator, _forcing(operator, initial, 0.0), initial, min([end, *(d for _, d in peaks)]))
-    return np.max([at_start, *(_movement_at(operator, initial, peak, less=0) for peak in peaks)], axis=0)
+    movement = np.max([at_start, *(_movement_at(operator, initial, peak, less=0) for peak in peaks)], axis=0)
+    if movement.all() or end == np.inf:
+        return movement
+    # Data that simply grow with t have no peak of their own.
+    return np.where(movement > 0, movement, _movement_at(operator, initial, Peak(end, end / 2), less=0))
 
 
 def default_absolute_tolerance(

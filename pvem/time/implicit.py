@@ -3,6 +3,7 @@
 import numpy as np
 
 from pvem.base.arrays import Array
+from pvem.base.errors import RunError
 from pvem.operator.linear_solver import LinearSolver
 from pvem.operator.operator import Operator
 from pvem.parallel.petsc import Resources
@@ -65,7 +66,12 @@ class DIRK(Implicit):
     def error(self) -> Array:
         """(M - gamma dt J)^-1 sum((b_j - b^_j) dt F_j): stiff modes, which the step damps, do not count."""
         difference = np.subtract(self._tableau.rows[-1], self._tableau.embedded) @ self._increments
-        return self._linear.solve(difference, tolerance=1e-4)
+        try:
+            return self._linear.solve(difference, tolerance=1e-4)
+        except RunError:
+            if not self.operator.is_nonlinear:
+                raise
+            return np.full(len(self.rows), np.nan)  # the Jacobian is near singular, and a shorter step mends that
 
 
 class Steady(Implicit):
@@ -83,9 +89,11 @@ class Steady(Implicit):
     def attempt(self, time: float, dt: float) -> bool:
         # A linear problem needs no guess, and a wild one would only cost it digits.
         guess = self.rows.copy() if self.operator.is_nonlinear else np.zeros_like(self.rows)
+        self._solver.most_steady_iterations = np.inf
         if self._solve_from(guess, np.inf):
             return True
         failure = self.failure
+        self._solver.most_steady_iterations = 12  # from a good guess that is enough
         linear_bound = self.operator.linear_bound()
         pseudo_dt = 10 / (linear_bound + sum(self.nonlinear_bounds(0.0, linear_bound)) or 1)
         for step in range(1, self._MOST_STEPS + 1):

@@ -39,6 +39,7 @@ class StageSolver:
     def __init__(self, operator: Operator, linear: LinearSolver, resources: Resources) -> None:
         self.applications = 0
         self.failure = ""
+        self.most_steady_iterations = np.inf
         self._operator = operator
         self._linear = linear
         self._resources = resources
@@ -142,7 +143,11 @@ class StageSolver:
             self._has_converged = not sums[0] or (iteration > 0 and is_gone and step <= small_step)
         if self._has_converged:
             return _REASONS.CONVERGED_FNORM_ABS
-        return _REASONS.DIVERGED_MAX_IT if iteration >= min(snes.max_it, np.inf if self._is_steady else 15) else 0
+        return (
+            _REASONS.DIVERGED_MAX_IT
+            if iteration >= min(snes.max_it, self.most_steady_iterations if self._is_steady else 15)
+            else 0
+        )
 
     def _has_each_field_settled(self, rows: Array) -> bool:
         """By its own last step, since the round-off of a fast reaction can hide the slow modes in the residual."""

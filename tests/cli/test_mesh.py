@@ -31,7 +31,9 @@ def test_info_shows_counts_tags_and_the_worst_cells(run):
     lines = [" ".join(line.split()) for line in out.splitlines()]
     assert "cells 3 (2 with 3, 1 with 4 vertices; 0 not convex)" in lines
     assert {"boundary length 6", "copper 2 1", "joint 0 1 1", "cell 0 0.539012 (1.66667, 0.333333)"} <= set(lines)
-    assert err == "repaired plate.msh: reversed 1 clockwise cell\n"
+    assert [line for line in err.splitlines() if "compiling" not in line] == [
+        "repaired plate.msh: reversed 1 clockwise cell"
+    ]
 
 
 def test_info_as_json(run):

@@ -142,6 +142,26 @@ def test_a_transient_starts_from_a_steady_result_at_full_order(tmp_path, order):
         solve("patch", mesh__box=[0, 2, 0, 1], equation__initial_from=tmp_path)
 
 
+@pytest.mark.parametrize("order", [1, 3])
+def test_a_law_with_a_pole_at_zero_needs_no_first_guess(order):
+    boundary = [{"tag": "left", "dirichlet": 300}, {"tag": "right", "dirichlet": 600}]
+    case = SQUARE | {"boundary": boundary, "material": {"conductivity": "4e4/u"}, "time": {"scheme": "steady"}}
+    assert solve(case, method__order=order).summary["boundary_flows"]["1"] == pytest.approx(4e4 * np.log(2))
+
+
+@pytest.mark.parametrize(("order", "scheme"), [(1, "sdirk"), (2, "rkl2")])
+def test_a_front_enters_a_dry_porous_medium(order, scheme):
+    """The wave u = max(t - x, 0) travels at the speed 1."""
+    case = {
+        "mesh": {"source": "voronoi:40", "box": [0, 1, 0, 0.1]},
+        "material": {"conductivity": "u"},
+        "boundary": {"tag": "left", "dirichlet": "t"},
+        "time": {"end": 0.6, "scheme": scheme, "tolerance": 1e-3},
+    }
+    result = solve(case, method__order=order)
+    assert result.values == pytest.approx(np.maximum(0.6 - result.points[:, 0], 0), abs=0.03)
+
+
 @pytest.mark.parametrize("conductivity", [50, "50*u/400"])
 def test_radiation_alone_settles_a_steady_state_from_absolute_zero(conductivity):
     boundary = [
