@@ -144,6 +144,7 @@ class Physics:
     reaction: Formula
     initial: Formula
     exact: Formula | None
+    bounds: tuple[float, float] | None = None
 
     def in_cells(self) -> Iterator[Formula]:
         """The formulas that act in cells, and may change in time."""

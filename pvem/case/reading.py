@@ -6,6 +6,7 @@ from typing import Any
 from msgspec import structs
 
 from pvem.base.errors import InputError, suggest
+from pvem.case.bounds import read_bounds
 from pvem.case.exact import by_material, derived_source, exact_names
 from pvem.case.expression import ZERO, Node, substitute, variable
 from pvem.case.fields import acts_on, of_field, section_of_field
@@ -68,7 +69,10 @@ def _physics(reader: ValueReader, settings: Settings, exacts: Mapping[str, Formu
         node = derived_source(materials, reaction, solution, settings.time.is_steady, settings.mesh.axisymmetric)
         source = Formula(node, reader.key("the source derived from equation.exact"), is_resolved=True)
     initial = _initial(reader, settings, entries, exact)
-    return Physics(reader.field, materials, boundaries, contacts, point_sources, source, reaction, initial, exact)
+    bounds = read_bounds(reader, settings)
+    return Physics(
+        reader.field, materials, boundaries, contacts, point_sources, source, reaction, initial, exact, bounds
+    )
 
 
 def _point_source(reader: ValueReader, entry: PointSourceSection, index: int) -> PointSource:

@@ -121,6 +121,7 @@ class MethodSection(Section, frozen=True):
     lumping: Literal["conservative", "floor"] = "conservative"
     delta: Annotated[float, Meta(gt=0, le=1)] = 0.25
     stabilization: Positive = 0.5
+    bounds: Value = None
 
 
 class TimeSection(Section, frozen=True):

@@ -4,14 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import connected_components
 
-from pvem.base.arrays import Array, connected_labels
 from pvem.base.errors import InputError
 from pvem.operator.operator import Operator
-from pvem.parallel.collective import on_root, together
-from pvem.parallel.petsc import Resources
-from pvem.space.ghosted import Ghosted
+from pvem.parallel.collective import global_max, together
+from pvem.space.pieces import connected_pieces
 from pvem.space.space import Space
 from pvem.space.sparse import with_values
 
@@ -23,8 +20,7 @@ def check_anchored(operator: Operator, spaces: Sequence[Space], origin: str) -> 
     """
     comm = operator.comm
     dofmap = operator.dofmap
-    count, piece = connected_components(_links(operator), directed=False)
-    piece = piece + (comm.exscan(count) or 0)
+    count, piece = connected_pieces(dofmap, _links(operator), np.arange(dofmap.n_local))
     is_anchor = np.arange(dofmap.n_local) >= dofmap.n_free
     for linear in operator.matrix_terms:
         if linear.boundary is not None:
@@ -33,17 +29,10 @@ def check_anchored(operator: Operator, spaces: Sequence[Space], origin: str) -> 
         for blocks in () if term.is_conservative else term.jacobian(0.0, operator.mass.unit):
             is_anchor[blocks.rows] = True
 
-    # The ranks' pieces join where one has a ghost of another's.
-    with Resources() as resources:
-        owners_piece = Ghosted(dofmap, resources, piece.astype(np.float64))
-        owners_piece.update()
-    ghosts = slice(dofmap.n_rows, dofmap.n_free)
-    links = np.unique(np.column_stack([piece[ghosts], owners_piece.array[ghosts].astype(np.int64)]), axis=0)
-    gathered = comm.gather((count, links, np.unique(piece[is_anchor])))
-    adrift = on_root(comm, lambda: _adrift(gathered or []))
+    is_adrift = global_max(comm, np.bincount(piece[is_anchor], minlength=count)) == 0
     with together(comm):
         for space in spaces:
-            for x, y in space.subdomain.mesh.points[np.isin(piece[space.dofs.vertex_dofs], adrift)][:1]:
+            for x, y in space.subdomain.mesh.points[is_adrift[piece[space.dofs.vertex_dofs]]][:1]:
                 field = f" for {space.name}" * operator.is_system
                 raise InputError(
                     f"{origin}: the steady problem has no unique solution{field}, since the part of the mesh at "
@@ -61,9 +50,3 @@ def _links(operator: Operator) -> csr_matrix:
     links = with_values(pattern, is_within.astype(np.float64)).copy()
     links.eliminate_zeros()
     return links
-
-
-def _adrift(gathered: list[tuple[int, Array, Array]]) -> Array:
-    counts, links, anchored = zip(*gathered)
-    whole = connected_labels(sum(counts), np.concatenate(links))
-    return np.flatnonzero(~np.isin(whole, whole[np.concatenate(anchored)]))

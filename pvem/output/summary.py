@@ -64,6 +64,7 @@ def _of_field(controller: Controller, cells: Cells, exact: Formula | None, readi
     return {
         "errors": None if exact is None else error_norms(cells, exact, controller.time, controller.state()),
         "solution": {"min": reading.min, "max": reading.max, "heat": reading.heat},
+        "bounds": controller.bounds.summary(cells.space.name) if controller.bounds else None,
         "source_power": reading.source,
         "boundary_flows": reading.flows,
         "contact_flows": reading.contact_flows,
@@ -87,6 +88,15 @@ def _peak_memory() -> float:
 
 def as_text(summary: dict[str, Any]) -> str:
     return "\n".join(f"{label:<11} {text}" for label, text in _lines(summary))
+
+
+def _bounds_text(bounds: dict[str, Any]) -> str:
+    text = f"moved {bounds['heat_moved']:.6g} of heat"
+    if bounds["heat_added"]:
+        text += f", and added {bounds['heat_added']:.6g} where there was none to move"
+    if bounds["data_outside_from"] is not None:
+        text += f"; the data themselves leave the bounds from t = {bounds['data_outside_from']:.6g}"
+    return text
 
 
 def _lines(s: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -114,6 +124,8 @@ def _lines(s: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 def _lines_of_field(s: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "solution", "from {min:.6g} to {max:.6g}, heat {heat:.9g}".format(**s["solution"])
+    if s["bounds"]:
+        yield "bounds", _bounds_text(s["bounds"])
     if s["probes"]:
         yield "probes", ", ".join(f"{value:.7g}" for value in s["probes"])
     inflows = {"source": s["source_power"]} | {f"boundary {name}": flow for name, flow in s["boundary_flows"].items()}

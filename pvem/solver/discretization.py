@@ -7,6 +7,7 @@ from pvem.operator.linear_solver import LinearSolvers
 from pvem.output.console import Console
 from pvem.output.stopwatch import Stopwatch
 from pvem.parallel.petsc import Resources
+from pvem.solver.bounded import bounds_of
 from pvem.solver.choose import ControllerFactory, spectrum_for
 from pvem.solver.model import Model
 
@@ -31,4 +32,5 @@ class Discretization:
         with clock("assemble"):
             factory = ControllerFactory(model, self.spectrum, solvers, resources, console, absolute_tolerance)
             self.controller, self.landings = factory.build()
+            self.controller.bounds = bounds_of(model, self.controller.scheme.operator, resources, console.warn)
         self.absolute_tolerance = factory.absolute_tolerance

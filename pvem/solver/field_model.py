@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
+import msgspec
 import numpy as np
 
 from pvem.base.arrays import Array
@@ -38,9 +39,9 @@ from pvem.terms.variable_diffusion import VariableDiffusionAssembler
 
 def build_fields(case: Case, spaces: list[Space], parts: Parts, space_key: Hashable, warn: Warn) -> list["FieldModel"]:
     """Collective."""
+    method = msgspec.structs.replace(case.settings.method, bounds=None)  # no element depends on them
     all_cells = [
-        Cells(space, _with_constant_capacities(physics), case.settings.method)
-        for physics, space in zip(case.fields, spaces)
+        Cells(space, _with_constant_capacities(physics), method) for physics, space in zip(case.fields, spaces)
     ]
     return [FieldModel(case, cells, all_cells, parts, space_key, warn) for cells in all_cells]
 

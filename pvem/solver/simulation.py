@@ -22,9 +22,11 @@ from pvem.output.stopwatch import Stopwatch
 from pvem.output.summary import summarize
 from pvem.parallel.petsc import Resources
 from pvem.parallel.watch import Verdict, Watch
+from pvem.solver.bounded import check_within_bounds
 from pvem.solver.discretization import Discretization
 from pvem.solver.field_model import FieldModel
 from pvem.solver.model import Model
+from pvem.solver.overshoot import OvershootWatch
 from pvem.time.controllers import Controller
 
 
@@ -68,6 +70,8 @@ class Simulation:
             if case.directory:
                 self._recorder = self._recorder_type()(case, case.directory, comm, console, restart, overwrite, stack)
             self._is_resumed = self._set_up(comm, model, solvers, resources)
+        # Made at the first reading. A mesh that has since been coarsened would not tell the initial range.
+        self._overshoots: list[OvershootWatch] | None = [] if self._is_resumed and case.settings.adapt else None
 
     @property
     def model(self) -> Model:
@@ -95,6 +99,9 @@ class Simulation:
 
     def set_rows(self, rows: Array) -> None:
         """Replace u on this rank's own rows. For a steady problem it is the next solve's first guess."""
+        if not self.case.settings.time.is_steady:
+            check_within_bounds(self.model, rows, "set_values: a value")
+            self._overshoots = []  # the case no longer tells the range
         if self.case.settings.time.is_steady and (self._stops is not None or self._is_resumed):
             if self._recorder:
                 raise InputError(f"set_values: the steady state is saved in {self.case.directory}; call reset() first")
@@ -222,6 +229,10 @@ class Simulation:
             self._readings = {
                 name: each.read(self.time, state, rows) for name, each in self._monitors[operator].items()
             }
+            if self._overshoots is None:
+                self._overshoots = [OvershootWatch(self.model, each, self._console.warn) for each in self.model.fields]
+            for watch, reading in zip(self._overshoots, self._readings.values()):
+                watch.look(self.time, reading.min, reading.max)
         return self._readings
 
     def _monitor_for(self, field: FieldModel, operator: Operator) -> Monitor:

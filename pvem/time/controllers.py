@@ -10,6 +10,7 @@ import numpy as np
 from pvem.base.arrays import Array
 from pvem.base.errors import RunError
 from pvem.case.regularize import switches_in_u
+from pvem.time.bounds import Bounds
 from pvem.time.scheme import Scheme
 
 _STEPS_BETWEEN_LOOKS = 100
@@ -20,6 +21,8 @@ _SMOOTH_THE_JUMP = f"the reaction jumps with u, and may be switching on and off:
 
 class Controller(ABC):
     """Advances a scheme in time, as PETSc's TS does. Every method is collective."""
+
+    bounds: Bounds | None = None
 
     def __init__(self, scheme: Scheme) -> None:
         self.scheme = scheme
@@ -55,7 +58,7 @@ class Controller(ABC):
             "applications": self.applications,
             "scheme": self.scheme.name,
             "memory": self._memory(),
-        }
+        } | ({"bounds": self.bounds.memory()} if self.bounds else {})
 
     def resume(self, time: float, rows: Array, progress: dict[str, Any]) -> None:
         self.scheme.set_rows(rows)
@@ -63,6 +66,8 @@ class Controller(ABC):
         self.steps = progress["steps"]
         self.longest_dt = progress["dt"]
         self._earlier_applications = progress["applications"]
+        if self.bounds:
+            self.bounds.recall(progress["bounds"])
         if progress["scheme"] == self.scheme.name:
             self._recall(progress["memory"])
 
@@ -82,6 +87,8 @@ class Controller(ABC):
         self.time = time
         self.steps += steps
         self.longest_dt = max(self.longest_dt, dt)
+        if self.bounds:
+            self.bounds.enforce(self.scheme, time, dt)
         self._check_state()
 
     def _check_state(self) -> None:
@@ -114,7 +121,7 @@ class EqualSteps(Controller):
             course = self._course = self._course_from(self.time, until)
         dt = (until - course.start) / course.count
         done = round((self.time - course.start) / dt)
-        most = 1 if self.scheme.operator.watches_state else most
+        most = 1 if self.bounds or self.scheme.operator.watches_state else most
         steps = range(done, min(course.count, done + most))
         self.scheme.march(course.start, dt, steps)
         self._count_steps(len(steps), dt, until if steps.stop == course.count else course.start + steps.stop * dt)

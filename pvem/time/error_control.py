@@ -52,6 +52,8 @@ class ErrorControl(VariableSteps):
         scheme = self.scheme
         accuracy = self._accuracy
         longest = min(self._dt_next, accuracy.max_dt, scheme.longest_step, accuracy.timeline.longest_step(self.time))
+        if self.bounds:
+            longest = min(longest, self.bounds.longest_step(self.time, self.longest_dt))
         dt = self._even_step(until, longest)
         solved = scheme.attempt(self.time, dt)
         error_ratio = self._error_ratio(dt) if solved else np.nan
@@ -95,7 +97,8 @@ class ErrorControl(VariableSteps):
         arrays = scheme.rows, scheme.trial_rows, operator.mass.unit
         old_sum, new_sum, unit_sum, count = global_sum(operator.comm, _sums(*fields, *arrays)).T
         means = np.array([old_sum, new_sum]) / np.where(unit_sum > 0, unit_sum, 1)
-        squares = global_sum(operator.comm, _squares(*fields, *arrays, means, accuracy.initial, scheme.error())).T
+        errors = self.bounds.discounted_error(scheme) if self.bounds else scheme.error()
+        squares = global_sum(operator.comm, _squares(*fields, *arrays, means, accuracy.initial, errors)).T
         error, old_spread, new_spread, since_start, in_step, size = np.sqrt(squares / np.maximum(count, 1))
         change = np.minimum(since_start, (self.time + dt) * in_step / dt)
         scale = np.maximum(np.maximum(old_spread, new_spread), change)

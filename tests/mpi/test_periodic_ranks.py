@@ -13,6 +13,11 @@ HALVES = [{"name": "a"}, {"name": "b", "where": "x + y > 0.9"}]
 CASES = {
     "torus": {"equation": ROUGH, "method": {"order": 3}, "time": {"end": 1e-3, "scheme": "ssprk3"}},
     "two cells": {"mesh": {"source": "quad:2x1"}, "equation": ROUGH, "method": {"order": 2}},
+    "fields": {
+        "equation": {"fields": ["u", "v"], "initial": "x*y", "reaction": {"u": "x*v", "v": "-u*v"}},
+        "contact": [{"field": "v", "where": "y == 0 or x == 1", "conductance": 3}],
+        "method": {"order": 2},
+    },
     "refined": {"mesh": {"size": "0.05 + x + y"}, "equation": ROUGH},
     "channel": {
         "mesh": {"periodic": ["x"]},

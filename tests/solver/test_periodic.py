@@ -103,6 +103,18 @@ def test_a_layer_goes_on_across_the_side_and_so_does_its_contact():
     assert left == pytest.approx(right, abs=1e-14)
 
 
+def test_coupled_fields_cross_the_sides_and_only_one_has_a_contact_there():
+    equation = {"fields": ["u", "v"], "reaction": {"u": "v - 2*u", "v": "-v"}, "exact": {"v": WAVE}}
+    case = torus(equation=equation, method={"order": 3}, time={"scheme": "steady"})
+    joined = solve(case, output__probes=[[0, 0.3], [1, 0.3]]).summary["fields"]
+    contact = [{"field": "u", "where": "x == 0", "conductance": 0.1}]
+    cut = solve(case, output__probes=[[0, 0.3], [1, 0.3]], contact=contact).summary["fields"]
+    exact = np.sin(0.6 * np.pi + 0.7)
+    assert joined["u"]["probes"] == pytest.approx([exact / (2 + 8 * np.pi**2)] * 2, rel=5e-3)
+    assert cut["v"]["probes"] == pytest.approx([exact] * 2, rel=5e-3)
+    assert abs(np.diff(cut["u"]["probes"])) > 1e-3
+
+
 def test_an_entry_without_a_selector_takes_the_sides_that_are_left(capsys):
     case = torus(boundary=[{"flux": 3}], time={"end": 0.5})
     summary = solve(case, mesh__periodic=["x"]).summary
