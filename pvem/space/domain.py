@@ -1,6 +1,7 @@
 """What all the fields of a case share: the subdomain, with its materials, boundaries and contacts chosen."""
 
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -69,7 +70,9 @@ class Domain:
 
         def nodes_of(field: int) -> Nodes:
             closed = opened[~np.isin(opened[:, 0], self.cuts[field].sides)]
-            return Nodes(subdomain, order, twin, closed if len(set(contact_keys)) > 1 else None)
+            images = subdomain.joined
+            uncut = None if images is None else images[~np.isin(images[:, 0], self.cuts[field].sides)]
+            return Nodes(replace(subdomain, joined=uncut), order, twin, closed if len(set(contact_keys)) > 1 else None)
 
         self.nodes = _for_each(contact_keys, nodes_of)
         self.vertex_labels = _vertex_labels(case, subdomain)

@@ -42,8 +42,7 @@ def split_vertices(subdomain: Subdomain, twin: Array, cut: Array) -> Subdomain:
     vertex_ids, first_corner, connectivity = np.unique(lookup.from_owners(ids), return_index=True, return_inverse=True)
     originals = mesh.connectivity[first_corner]
     split = replace(mesh, points=mesh.points[originals], connectivity=connectivity, vertex_ids=vertex_ids)
-    joined = None if subdomain.joined is None else subdomain.joined[~cut[subdomain.joined[:, 0]]]
-    return replace(subdomain, mesh=split, vertex_owners=subdomain.vertex_owners[originals], joined=joined)
+    return replace(subdomain, mesh=split, vertex_owners=subdomain.vertex_owners[originals])
 
 
 def _smallest_in_group(values: Array, groups: Array) -> Array:
