@@ -84,7 +84,7 @@ def test_an_enthalpy_is_kept(scheme, material):
 
 def test_an_adaptive_mesh_keeps_the_bounds_and_the_heat():
     case = spot(equation={"initial": "max(0, 1 - 16*((x - 0.4)^2 + (y - 0.5)^2))^2"}, output={"every": 0.005})
-    case |= {"mesh": {"source": "quad:6x6"}, "adapt": {"tolerance": 0.4}, "time": {"end": 0.01, "scheme": "rkl2"}}
+    case |= {"mesh": {"source": "quad:6x6"}, "adapt": {"tolerance": 0.25}, "time": {"end": 0.02, "scheme": "rkl2"}}
     result = solve(case)
     assert result.summary["adapt"]["remeshings"] > 1
     assert_bounded(result, 0, 1)
