@@ -1,7 +1,5 @@
 """Linear solves through KSP, with the best solver that the PETSc build has."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from time import perf_counter
 from typing import Literal
 
@@ -11,9 +9,10 @@ from scipy.sparse import csr_matrix
 
 from pvem.base.arrays import Array
 from pvem.base.errors import RunError
+from pvem.operator.multigrid import ALGEBRAIC_OPTIONS, Multigrid
 from pvem.operator.operator import Operator
 from pvem.parallel.collective import global_min
-from pvem.parallel.petsc import Resources, petsc_errors
+from pvem.parallel.petsc import Resources, default_options, petsc_errors
 from pvem.space.dofmap import DofMap
 from pvem.space.petsc_matrix import to_petsc
 
@@ -24,19 +23,10 @@ _DIRECT_LIMIT = 3_000_000  # the most for which a factorisation takes reasonable
 _OWN_DIRECT_LIMIT = 300_000  # the same for PETSc's own, which is serial
 _REDUNDANT_LIMIT = 50_000  # unknowns times ranks, when each rank has to factorise the whole matrix
 
-# A cycle with these costs an eighth of one with PETSc's defaults on Voronoi meshes, and converges as fast.
-_BOOMERAMG = {
-    "pc_hypre_boomeramg_coarsen_type": "HMIS",
-    "pc_hypre_boomeramg_interp_type": "ext+i",
-    "pc_hypre_boomeramg_P_max": 4,
-    "pc_hypre_boomeramg_no_CF": True,
-    "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",  # the plain hybrid one can be indefinite across ranks
-    "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
-}
 _FACTORS = {
     "mat_cholmod_nmethods": 2,  # AMD alone: trying METIS as well costs more than two factorisations
     # PETSc's own threshold is absolute, and would refuse a mesh of micrometres.
-    **{f"{inner}pc_factor_zeropivot": 1e-300 for inner in ("", "redundant_", "mg_coarse_sub_")},
+    **{f"{inner}pc_factor_zeropivot": 1e-300 for inner in ("", "redundant_")},
 }
 _PROJECTION = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,16"}
 
@@ -73,6 +63,8 @@ class LinearSolver:
         self._resources = Resources()
         self._pattern: Array | None = None
         self._prepared_values: Array | None = None
+        self._multigrid: Multigrid | None = None
+        self._local_matrix: csr_matrix | None = None  # until multigrid has been set up from it
         self._is_current = False  # whether the preconditioner is that of the matrix
 
     def destroy(self) -> None:
@@ -89,6 +81,7 @@ class LinearSolver:
         else:
             to_petsc(self.dofmap, matrix, self.matrix)
         self._pattern = matrix.indices
+        self._local_matrix = matrix if self._multigrid else None
         self.diagonal = np.abs(matrix.diagonal()[: self.dofmap.n_rows])
         self._prepared_values = matrix.data if self.role == "steady" else None
         self._is_current = False
@@ -97,9 +90,15 @@ class LinearSolver:
         """Build the preconditioner from the present values."""
         start = perf_counter()
         if not self._is_current:
-            with petsc_errors(REMEDY), default_options(_FACTORS):
-                self.ksp.getPC().setReusePreconditioner(False)
-                self.ksp.getPC().setUp()
+            pc = self.ksp.getPC()
+            pc.setReusePreconditioner(False)
+            with petsc_errors(REMEDY):
+                if self._multigrid:
+                    self._multigrid.set_up(pc, self._local_matrix)
+                else:
+                    with default_options(_FACTORS | ALGEBRAIC_OPTIONS):
+                        pc.setUp()
+        self._local_matrix = None
         self._is_current = True
         self.setup_seconds += perf_counter() - start
 
@@ -128,15 +127,18 @@ class LinearSolver:
         norms = PETSc.KSP.NormType
         ksp.setNormType(norms.PRECONDITIONED if self._is_system else norms.UNPRECONDITIONED)
         ksp.setTolerances(rtol=_TOLERANCES[self.role], atol=0, max_it=5000)
+        asked = PETSc.Options().getString("pc_type", "")
+        self._multigrid = None
         if self.role == "mass":
             ksp.setOptionsPrefix("mass_")
             ksp.getPC().setType("jacobi")
-        elif not can_factorize(unknowns, self.dofmap.comm.size):
-            ksp.getPC().setType("hypre" if _has("hypre") else "gamg")
-        elif not PETSc.Options().hasName("pc_type"):  # the user's own need not be in the package that we would pick
+        elif asked == "mg" or not (asked or can_factorize(unknowns, self.dofmap.comm.size)):
+            self._multigrid = Multigrid(self.dofmap, "hypre" if _has("hypre") else "gamg")
+            ksp.getPC().setType("none")  # until `prepare`
+        elif not asked:  # the user's own need not be in the package that we would pick
             self._use_factorization()
         self.projects = self.role == "stages" and unknowns >= LARGE and not PETSc.Options().hasName("ksp_type")
-        with default_options(_FACTORS | _BOOMERAMG | (_PROJECTION if self.projects else {})):
+        with default_options(_FACTORS | ALGEBRAIC_OPTIONS | (_PROJECTION if self.projects else {})):
             ksp.setFromOptions()
 
     def _use_factorization(self) -> None:
@@ -225,20 +227,6 @@ class LinearSolvers:
 
 def _same(array: Array, earlier: Array | None) -> bool:
     return earlier is not None and np.array_equal(array, earlier)
-
-
-@contextmanager
-def default_options(defaults: Mapping[str, object]) -> Iterator[None]:
-    """Put options that the user has not given into PETSc's database for a while."""
-    options = PETSc.Options()
-    missing = [name for name in defaults if not options.hasName(name)]
-    for name in missing:
-        options[name] = defaults[name]
-    try:
-        yield
-    finally:
-        for name in missing:
-            del options[name]
 
 
 def reason_name(reasons: type, reason: int) -> str:

@@ -39,6 +39,7 @@ class DofMap:
         self, comm: MPI.Comm, fields: Sequence[Nodes], is_fixed: Sequence[Array], is_waited_for: Sequence[Array]
     ) -> None:
         self.comm = comm
+        self.order = fields[0].order
         # First list the dofs field after field.
         starts = np.cumsum([0, *map(len, fields)]).tolist()
         own = np.concatenate([nodes.owners == comm.rank for nodes in fields])

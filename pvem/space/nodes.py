@@ -17,6 +17,7 @@ class Nodes:
 
     def __init__(self, subdomain: Subdomain, order: int, twin: Array, joined: Array | None = None) -> None:
         mesh = subdomain.mesh
+        self.order = order
         self.offsets = mesh.offsets
         self.cell_nodes = mesh.connectivity
         self.vertex_nodes = np.arange(len(mesh.points), dtype=np.int32)

@@ -9,10 +9,10 @@ from scipy.sparse import csr_matrix
 
 from pvem.base.arrays import Array
 from pvem.base.errors import RunError
-from pvem.operator.linear_solver import REMEDY, LinearSolver, default_options, reason_name
+from pvem.operator.linear_solver import REMEDY, LinearSolver, reason_name
 from pvem.operator.operator import Operator
 from pvem.parallel.collective import global_sum
-from pvem.parallel.petsc import Resources, petsc_errors
+from pvem.parallel.petsc import Resources, default_options, petsc_errors
 from pvem.space.ghosted import Ghosted
 from pvem.space.sparse import linear_combination
 

@@ -186,6 +186,6 @@ def test_without_mumps_only_a_small_matrix_is_factorised_on_every_rank(monkeypat
     monkeypatch.setattr(solvers, "_has", lambda package: package == "hypre" and has(package))
     kinds = []
     prepare = solvers.LinearSolver.prepare
-    monkeypatch.setattr(solvers.LinearSolver, "prepare", lambda self: kinds.append(self.ksp.pc.type) or prepare(self))
+    monkeypatch.setattr(solvers.LinearSolver, "prepare", lambda self: prepare(self) or kinds.append(self.ksp.pc.type))
     assert solve("patch", WORLD, **case).summary["errors"]["h1_relative"] < 1e-8
-    assert set(kinds) <= ({"lu"} if WORLD.size == 1 else {"redundant"} if redundant else {"hypre", "gamg"})
+    assert set(kinds) <= ({"lu"} if WORLD.size == 1 else {"redundant"} if redundant else {"hypre", "gamg", "mg"})
