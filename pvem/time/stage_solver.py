@@ -129,7 +129,7 @@ class StageSolver:
         if iteration == 0:
             self._first_residual = residual
         rows = self._iterate.array_r
-        round_off = self._round_off(rows)
+        round_off = self._round_off(rows, self._linear.diagonal)
         change = rows - self._first_guess
         exceeding = np.count_nonzero(np.abs(self._residual_vector.array_r) > round_off)
         sums = global_sum(self._operator.comm, [exceeding, round_off @ round_off, change @ change])
@@ -140,7 +140,8 @@ class StageSolver:
         if self._operator.is_system:
             self._has_converged = iteration > 0 and self._has_each_field_settled(rows) and is_gone
         else:
-            self._has_converged = not sums[0] or (iteration > 0 and is_gone and step <= small_step)
+            has_settled = iteration > 0 and is_gone and step <= small_step
+            self._has_converged = has_settled or (not sums[0] and self._is_round_off(rows))
         if self._has_converged:
             return _REASONS.CONVERGED_FNORM_ABS
         return (
@@ -159,9 +160,15 @@ class StageSolver:
         self._last_steps = steps
         return bool(((steps <= small) | is_noise).all())
 
-    def _round_off(self, rows: Array) -> Array:
-        """Of each equation's residual, with the diagonal standing for its row of |J|."""
-        return 8 * _EPSILON * (self._linear.diagonal * np.abs(rows) + np.abs(self._stage.load[: len(rows)]))
+    def _round_off(self, rows: Array, diagonal: Array) -> Array:
+        """Of each equation's residual, with the Jacobian's diagonal standing for its row of |J|."""
+        return 8 * _EPSILON * (diagonal * np.abs(rows) + np.abs(self._stage.load[: len(rows)]))
+
+    def _is_round_off(self, rows: Array) -> bool:
+        """The residual, by the Jacobian at these rows. The last one may be that of a wild iterate, and far larger."""
+        self._stage.state.rows[:] = rows
+        round_off = self._round_off(rows, np.abs(self._matrix().diagonal()[: len(rows)]))
+        return not global_sum(self._operator.comm, np.count_nonzero(np.abs(self._residual_vector.array_r) > round_off))
 
     def _is_at_its_best(self, has_stalled: bool) -> bool:
         """After SNES has ended by itself: whether the residual is round-off, or one more step would change nothing."""
@@ -170,12 +177,12 @@ class StageSolver:
         comm = self._operator.comm
         rows = self._stage.state.rows
         residual = self._residual()[: len(rows)]
-        round_off = self._round_off(rows)
+        self._linear.set_matrix(self._matrix())
+        round_off = self._round_off(rows, self._linear.diagonal)
         squares = [residual @ residual, round_off @ round_off, rows @ rows, self._first_guess @ self._first_guess]
         residual_norm, round_off_norm, size, first_size = np.sqrt(global_sum(comm, squares)).tolist()
         if not math.isfinite(residual_norm) or residual_norm <= round_off_norm:
             return math.isfinite(residual_norm)
-        self._linear.set_matrix(self._matrix())
         try:
             self._linear.prepare()
             step = self._linear.solve(residual)
