@@ -48,7 +48,7 @@ class Formula:
     def fields(self) -> list[str]:
         return field_names(self.node)
 
-    @property
+    @cached_property
     def has_callable(self) -> bool:
         return any(isinstance(node.value, Callback) for node in walk(self.node))
 

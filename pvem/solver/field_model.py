@@ -33,7 +33,7 @@ from pvem.terms.diffusion import Diffusion, DiffusionAssembler
 from pvem.terms.kirchhoff import KirchhoffAssembler, suits_kirchhoff
 from pvem.terms.narrow_source import missed_share
 from pvem.terms.point_source import point_source_terms
-from pvem.terms.source import MovingSource, SeparableSourceAssembler, moving_part
+from pvem.terms.source import MovingSource, SeparableSourceAssembler, least_peak, moving_part
 from pvem.terms.variable_diffusion import VariableDiffusionAssembler
 
 
@@ -129,7 +129,9 @@ class FieldModel:
     def _moving_source(self, source: Formula, busy_times: list[float]) -> Term:
         with together(self.space.comm):
             quadratures = self._parts.get((self._key, "quadratures"), lambda: cell_quadratures(self.cells))
-            term = MovingSource(source, quadratures, self.space.dofmap.n_local)
+        peak = least_peak(source, quadratures, busy_times or [0.0], self.space.comm)
+        with together(self.space.comm):
+            term = MovingSource(source, quadratures, self.space, peak)
             term.check(np.zeros(1), self.initial)
         for time in [] if self._case.settings.adapt else busy_times or [0.0]:
             with suppress(InputError):  # data that are not finite later get their own warning

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from mpi4py import MPI
 
 from pvem.base.arrays import Array
 from pvem.base.errors import Warn
@@ -10,12 +11,16 @@ from pvem.case.calculus import separate
 from pvem.case.formula import Formula
 from pvem.kernels.compiled import kernel
 from pvem.kernels.lanes import WIDTH, aligned_zeros, load, load_strided, multiply_add, splat, store
-from pvem.parallel.collective import global_sum, together
+from pvem.parallel.collective import global_max, global_sum, together
 from pvem.space.cells import Batch, Cells
 from pvem.space.quadrature import Quadrature
+from pvem.space.space import Space
 from pvem.space.sparse import add_entries
 from pvem.terms.base import Load, SeparableLoad, Term
 from pvem.terms.narrow_source import refined_loads
+from pvem.terms.support import Support
+
+_NEGLIGIBLE = 1e-16  # of a source's peak
 
 
 class SeparableSourceAssembler:
@@ -56,25 +61,34 @@ def moving_part(source: Formula) -> Formula:
     return source.derived(separate(source.node)[1])
 
 
-class MovingSource(Load):
-    """F_i = integral(f P0 psi_i), taken at every time that it is asked for."""
+def least_peak(source: Formula, quadratures: Sequence[Quadrature], times: Sequence[float], comm: MPI.Comm) -> float:
+    """The least of the largest |f| at each of these times, leaving out those at which f is 0. Collective."""
+    peaks = np.zeros(len(times))
+    for quadrature in () if source.has_callable else quadratures:
+        peaks = np.fmax(peaks, [np.abs(source(t=time, **quadrature.variables)).max() for time in times])
+    return min((peak for peak in global_max(comm, peaks) if 0 < peak < np.inf), default=0.0)
 
-    def __init__(self, source: Formula, quadratures: Sequence[Quadrature], size: int) -> None:
+
+class MovingSource(Load):
+    """F_i = integral(f P0 psi_i), taken at every time that it is asked for, wherever f is more than negligible."""
+
+    def __init__(self, source: Formula, quadratures: Sequence[Quadrature], space: Space, peak: float) -> None:
+        """`peak` is at most the largest |f| of the run."""
         self.formulas = [source]
         self._source = source
         self._quadratures = quadratures
-        self._sums = aligned_zeros(size * WIDTH)  # untouched pages cost nothing if `fill_rates` is never called
+        self._support = Support(source, quadratures, space.label_ranges, _NEGLIGIBLE * peak)
+        self._sums = aligned_zeros(space.dofmap.n_local * WIDTH)  # untouched pages cost nothing
 
     def add_rhs(self, rhs: Array, time: float, state: Array) -> None:
-        for quadrature in self._quadratures:
+        for quadrature in self._support.during(time, time):
             quadrature.add_integrals(rhs, quadrature.evaluate(self._source, time, state))
 
     def fill_rates(self, rates: Array, times: Array, inverse_mass: Array) -> None:
         """One time in each vector lane, so that the basis is read once for all."""
-        times = np.resize(times, (WIDTH, 1, 1))
-        for quadrature in self._quadratures:
-            values = self._source(t=times, **quadrature.variables)
-            values = np.ascontiguousarray(np.broadcast_to(values, (WIDTH, *quadrature.weights.shape)))
+        for quadrature in self._support.during(times.min(), times.max()):
+            values = np.zeros((WIDTH, *quadrature.weights.shape))
+            values[: len(times)] = self._source(t=times[:, None, None], **quadrature.variables)
             _integrate(quadrature.dofs, quadrature.basis, quadrature.weights, values, self._sums)
         _deal_out(self._sums, inverse_mass, rates)
 

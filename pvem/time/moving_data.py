@@ -21,6 +21,7 @@ _MOST_BOXES = 500_000  # at one time
 _OVERESTIMATE = 30  # bounds over boxes are some hundred times the true error, so they may pass the tolerance by this
 _SLACK = 8  # by which the bound over whole boxes may exceed the error at their centres
 _ADAPTED_CELLS = 256  # across the region: what an adaptive mesh is taken to have at a jump in the data
+_HALVINGS = 5  # of a cell, since smooth data that are steep beside it need smaller boxes for a fair bound
 _NEGLIGIBLE = 1e-3  # of the allowed error: what all the boxes that are dropped at one cut may add up to
 
 
@@ -85,7 +86,7 @@ def resolve_moving(
         integral += np.sum((widths * level)[is_done])
 
         share = (allowed / np.bincount(piece))[piece]
-        is_coarse = (errors > share / 2) & (boxes.cells_across.max(axis=1) > 0.5**halvings)
+        is_coarse = (errors > share / 2) & (boxes.cells_across.max(axis=1) > 0.5 ** max(halvings, _HALVINGS))
         cuts_time = (_SLACK * central_error > allowed) | (np.bincount(piece, is_coarse) == 0) | (error <= allowed)
         stays = ~is_done[piece] & (
             (errors > _NEGLIGIBLE * share) | front | (levels > share / (_OVERESTIMATE * tolerance))

@@ -16,8 +16,6 @@ from common import COMM, best_seconds, heading, show  # isort: skip
 
 import numpy as np
 import stages
-from pvem.system.space import build_spaces
-from pvem.system.sparse import to_petsc
 
 import pvem
 from pvem.case.load import load_case
@@ -25,6 +23,8 @@ from pvem.mesh.generators import generate
 from pvem.operator.mass import MassAssembler
 from pvem.parallel.distribute import add_ghost_cells
 from pvem.space.cells import Cells
+from pvem.space.petsc_matrix import to_petsc
+from pvem.space.space import build_spaces
 from pvem.terms.diffusion import DiffusionAssembler
 
 

@@ -175,3 +175,21 @@ def test_stable_steps_land_on_a_kink_at_any_height(offset):
     tent = f"{offset} + max(0, 1 - abs(t - 0.4)/0.006)"
     case = {"mesh": {"source": "quad:1x1"}, "equation": {"source": tent}, "time": {"end": 1, "scheme": "ssprk3"}}
     assert solve(case).summary["solution"]["heat"] - offset == pytest.approx(0.006, rel=1e-5)
+
+
+def test_a_smooth_front_beside_coarse_edges_takes_few_steps():
+    front = "1/(1 + exp((0.8*x + 0.6*y - 50)/sqrt(2) - 0.4*t))"
+    case = {"mesh": {"source": "quad:5x5", "box": [0, 100, 0, 100]}, "boundary": {"dirichlet": front}}
+    assert solve(case, time={"end": 1}).summary["steps"] < 100
+
+
+@pytest.mark.parametrize("scheme", ["ssprk3", "rkl2", "sdirk"])
+def test_leaving_out_the_cells_far_from_a_spot_changes_nothing(scheme):
+    """Nothing is left out for a callable."""
+    case = {"mesh": {"source": "quad:24x24"}, "material": {"conductivity": 0.01}}
+    case["time"] = {"end": 1, "dt": 1 / 200, "scheme": scheme}
+    formula = solve(case, equation__source="exp(-((x - 0.2 - 0.6*t)^2 + (y - 0.5)^2)/0.04^2)")
+    function = solve(
+        case, equation__source=lambda t, x, y: np.exp(-((x - 0.2 - 0.6 * t) ** 2 + (y - 0.5) ** 2) / 0.04**2)
+    )
+    assert formula.values == pytest.approx(function.values, abs=1e-14)
