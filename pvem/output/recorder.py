@@ -108,6 +108,11 @@ class Recorder:
         self._series.open(planned_states, resume_at, {"case": self._case, "mesh": self._mesh}, self._console.warn)
         return rows
 
+    def start_again(self, planned_states: int) -> None:
+        """Drop all that this run has saved."""
+        self._saved = None
+        self.begin(planned_states)
+
     def _new_series(self) -> "Series":
         from pvem.output.series import Series
 

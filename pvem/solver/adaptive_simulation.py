@@ -1,11 +1,12 @@
 """A run with [adapt]."""
 
+from collections import deque
 from typing import TYPE_CHECKING, Any, cast
 
 from mpi4py import MPI
 
 from pvem.base.arrays import Array
-from pvem.case.schedule import SAME_TIME, stops_after
+from pvem.case.schedule import SAME_TIME, Stop, stops_after
 from pvem.operator.linear_solver import LinearSolvers
 from pvem.output.recorder import Recorder
 from pvem.parallel.petsc import Resources
@@ -97,4 +98,15 @@ class AdaptiveSimulation(Simulation):
         if self._stops and (len(earlier.landings) or len(self._now.landings)):
             self._stops.clear()
             self._stops.extend(stops_after(self.time, self.case.settings, self._now.landings))
+        if self._stops and self._adaptor.memory.is_initial:
+            self._record_start_again(self._stops)
         return True
+
+    def _record_start_again(self, stops: deque[Stop]) -> None:
+        """The initial state has been interpolated anew, and the results must begin with the heat that it has now."""
+        stops.appendleft(Stop(0.0, saves_state=True, adds_row=True))
+        self.history = []
+        if self._recorder:
+            with self._clock("output"):
+                self._recorder.start_again(sum(stop.saves_state for stop in stops))
+        self._record_if_due(stops)

@@ -22,7 +22,9 @@ from pvem.adapt.mesh import AdaptedMesh, starting_roots
 from pvem.adapt.sizing import Plan, graded, plan_sizes, sized_forest
 from pvem.adapt.transfer import Field, transfer
 from pvem.base.arrays import Array
+from pvem.case.formula import Formula
 from pvem.case.load import Case
+from pvem.case.regularize import switches_in_space
 from pvem.case.schedule import JUMP_ULPS
 from pvem.mesh.refine.forest import Forest
 from pvem.output.console import Console
@@ -35,7 +37,7 @@ from pvem.solver.model import Model
 
 _AIM = 0.6  # of the tolerance: the error that a new mesh is made for
 _WEAR = 0.7  # of the room between that and the tolerance: how much a mesh should use up in its life
-_WASTEFUL = 0.6  # a mesh is given up if this share of its cells would do
+_WASTEFUL = 0.5  # a mesh is given up if this share of the cells that it has added would do
 _FIRST_LIFE = 0.01  # of the run
 _LONGEST_INTERVAL = 1 / 16
 _MOST_REPEATS = 12
@@ -90,6 +92,7 @@ class Adaptor:
             forest = Forest(starting_roots(case, comm, console.warn))
         with clock("partition"):
             self.mesh = AdaptedMesh(comm, forest, case.settings.mesh.periodic)
+        self._root_count = self.mesh.cell_count
         self._absolute_tolerance: Callable[[float], Array] | None = None
         self._take_up(Model(case, comm, self._once.warn, clock, subdomain=self.mesh.subdomain))
         self._look_ahead = LookAhead(case, self.now.model.spaces, self.now.model.timeline, self.mesh)
@@ -101,10 +104,15 @@ class Adaptor:
             forest = self._look_ahead.forest_for_start(self.mesh)
         if forest:
             self._move_to(forest)
+        may_jump = any(_may_jump(physics.initial) for physics in self._case.fields)
+        last_error = np.inf
         for _ in range(0 if self._time.is_steady else self._settings.max_levels):
             plan = self._plan(self._estimate())
-            if self._estimate().total <= self._worn(plan):
+            error = self._estimate().total
+            # A jump has no finite energy. The first interval shows how fine its cells must be.
+            if error <= self._worn(plan) or (may_jump and error > 0.75 * last_error):
                 break
+            last_error = error
             if not self._remesh(plan, plan.widths, may_merge=False):
                 break
         self.memory.remeshings = 0
@@ -156,7 +164,7 @@ class Adaptor:
         plan = self._plan(errors)
         memory.planned_cells = max(memory.planned_cells, plan.cells)
         is_worn = now - memory.birth > 0.6 * memory.life or (errors.total > self._worn(plan) and not memory.is_initial)
-        is_wasteful = plan.cells < _WASTEFUL * memory.planned_cells
+        is_wasteful = plan.cells - self._root_count < _WASTEFUL * (memory.planned_cells - self._root_count) - 1
         self.start = self._here()
         memory.repeats = 0
         memory.due = self._end_of_interval(now, memory.birth + memory.life)
@@ -418,6 +426,10 @@ class _SaidOnce(Console):
 
 def _fields_of(now: Discretization) -> list[Field]:
     return [Field(each.cells, each.physics, now.controller.scheme.operator) for each in now.model.fields]
+
+
+def _may_jump(formula: Formula) -> bool:
+    return formula.has_callable or formula.uses("material", "saved") or bool(switches_in_space(formula.node))
 
 
 def _just_before(time: float) -> float:

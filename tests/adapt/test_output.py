@@ -99,3 +99,12 @@ def test_the_stored_sample_opens_goes_on_and_is_drawn(tmp_path):
     assert len(after.times) == 4 and all(np.array_equal(after.solution(state), kept[state]) for state in range(3))
     assert main(["plot", "animation", str(folder), str(tmp_path / "spot.gif"), "--dpi", "30"]) == 0
     assert main(["export", str(folder), str(tmp_path / "spot.pvd")]) == 0
+
+
+def test_a_jump_at_the_start_gets_few_cells_and_the_history_one_heat(tmp_path):
+    keys = {"mesh__source": "voronoi:30", "time": {"end": 0.05, "tolerance": 1e-2}, "output__directory": tmp_path}
+    result = solve("insulated", adapt__tolerance=0.3, **keys)
+    assert result.summary["adapt"]["most_cells"] < 5000
+    saved = pvem.read_result(tmp_path)
+    assert saved.times.tolist() == saved.history["time"].tolist() == pytest.approx(np.arange(6) * 0.01)
+    assert saved.history["heat"] == pytest.approx(result.summary["solution"]["heat"], rel=1e-11)
