@@ -67,7 +67,7 @@ def spot(radius, end=1.0, source="quad:8x8"):
 
 def front(length, width, end, source):
     """Nagumo's travelling wave, about 6 wide, at a slant along a channel. Its speed is 0.57."""
-    exact = "1/(1 + exp((0.8*x + 0.6*y - 50)/sqrt(2) - 0.4*t))"
+    exact = "(1 - tanh((0.8*x + 0.6*y - 50)/sqrt(8) - 0.2*t)) / 2"
     return {
         "mesh": {"source": source, "box": [0, length, 0, width]},
         "boundary": DIRICHLET,
