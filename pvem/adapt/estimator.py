@@ -22,6 +22,7 @@ from pvem.case.physics import Condition, NeumannBC, Physics, RadiationBC, RobinB
 from pvem.element.base import dimension
 from pvem.element.quadrature import gauss, polygon_rule
 from pvem.kernels.compiled import kernel
+from pvem.mesh.measures import side_lengths
 from pvem.mesh.topology import twins
 from pvem.parallel.collective import together
 from pvem.space.cells import Batch, Cells
@@ -69,12 +70,12 @@ class Estimator:
         self._space = space
         self._is_inert = is_inert
         mesh = space.subdomain.mesh
-        self._sides = Edges(mesh, np.arange(len(mesh.connectivity)))
         # Only the owner of a vertex has both cells of its edges. So each end of an edge counts for half of it.
-        own_share = (space.subdomain.vertex_owners[self._sides.vertices] == space.comm.rank).mean(axis=1)
+        is_own = space.subdomain.vertex_owners == space.comm.rank
+        lengths = side_lengths(mesh) * (0.5 * is_own[mesh.connectivity] + 0.5 * is_own[mesh.side_ends()])
         positions, weights = gauss(space.order + 1)
-        lengths = (own_share * self._sides.length)[:, None]
-        self._weights = space.measure.weighted(lengths * weights, self._sides.points(positions)["x"])
+        x = None if space.measure.is_uniform else Edges(mesh, np.arange(len(lengths))).points(positions)["x"]
+        self._weights = space.measure.weighted(lengths[:, None] * weights, x)
         self._twin = twins(mesh)
         for pairs in (space.subdomain.joined, *(each.space.cuts.sides for each in all_cells)):
             if pairs is not None:
@@ -111,7 +112,7 @@ class Estimator:
             is_own = space.subdomain.cell_owners == space.comm.rank
             terms *= is_own[:, None]
             jumps = self._jumps(inflows, conductances, instant, with_data)
-            terms[:, 1] = np.bincount(self._sides.cells, jumps, mesh.cell_count)
+            terms[:, 1] = np.bincount(mesh.side_cells(), jumps, mesh.cell_count)
         return Residuals(terms, energies * is_own, least)
 
     def _variables(self, batch: Batch, instant: Instant, formulas: Sequence[Formula]) -> dict[str, Array | float]:
@@ -192,11 +193,11 @@ class Estimator:
             supplies[first] -= flux
             supplies[second] += flux[:, ::-1]
         misfits = inflows - supplies
-        misfits[is_inner] += misfits[twin[is_inner], ::-1]
+        misfits += is_inner[:, None] * misfits.take(twin, axis=0)[:, ::-1]
         counts &= (conductances > 0) | (not self._is_inert)
-        counts[is_inner] &= counts[twin[is_inner]]
+        counts &= counts[twin] | ~is_inner
         shares = _ratio(conductances, (conductances + np.where(is_inner, conductances[twin], 0)) ** 2)
-        return counts * shares * (self._weights * misfits**2).sum(axis=1)
+        return counts * shares * np.einsum("sq,sq,sq->s", self._weights, misfits, misfits)
 
 
 def estimators_of(

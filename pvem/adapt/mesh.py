@@ -57,7 +57,7 @@ class AdaptedMesh:
         self.overlaps = Overlaps(*RemoteRows(comm, run.cell_count, ids).get(overlaps).T) if earlier else None
 
         self.forest = spread(comm, forest)  # the next forest grows on its roots
-        self.leaves = self.forest.cells[self.forest.leaves()]
+        self.leaves = self.forest.cells.take(self.forest.leaves())
         self.rows = RemoteRows(comm, len(self.leaves), ids)  # between the subdomain's cells and the run of leaves
         self._ranks = self.rows.put(self.subdomain.cell_owners)
         self.levels = global_max(comm, self.leaves["depth"].max(initial=0))

@@ -40,10 +40,10 @@ def plan_sizes(mesh: AdaptedMesh, squares: Array, aim: float, adapt: AdaptSectio
     scales = (squares / aim**2) ** (0.5 / (order + 1))
 
     def outcome(factor: float) -> list[float]:
-        ratios = np.clip(factor * scales, coarsest, finest)
-        return global_sum(mesh.comm, [squares @ ratios ** (-2.0 * order), ratios @ ratios]).tolist()
+        counts = np.minimum(np.maximum(factor * scales, coarsest), finest) ** 2
+        return global_sum(mesh.comm, [(squares / counts**order).sum(), counts.sum()]).tolist()
 
-    least = global_sum(mesh.comm, squares @ finest ** (-2.0 * order))
+    least = global_sum(mesh.comm, (squares / finest ** (2 * order)).sum())
     goal = max(aim**2, 1.2 * least)
     for_error = _least_factor(lambda factor: outcome(factor)[0] <= goal)
     factor = for_error
@@ -71,15 +71,16 @@ def graded(mesh: AdaptedMesh, widths: Array, space: Space) -> Array:
 
 
 def sized_forest(
-    mesh: AdaptedMesh, widths: Array, start: Array, adapt: AdaptSection, may_merge: bool
+    mesh: AdaptedMesh, widths: Array, start: Forest, adapt: AdaptSection, may_merge: bool
 ) -> tuple[Forest, bool]:
-    """The balanced forest with these widths that holds the shape `start`, and whether `max_cells` has coarsened it."""
+    """The balanced forest with these widths that grows from `start`, and whether `max_cells` has coarsened it."""
     old = mesh.forest
     wanted = old.least_below(widths)
+    shape = start.shape()
     for attempt in range(20):
-        forest = Forest(old.roots)
-        if attempt < 10:
-            forest.grow_to(start)
+        forest = Forest(old.roots) if attempt else start
+        if 0 < attempt < 10:
+            forest.grow_to(shape)
         _grow(forest, old, 1.1 ** (attempt**1.5) * wanted, adapt.max_levels, may_merge or attempt > 0)
         balance(mesh.comm, forest)
         if leaf_count(mesh.comm, forest) <= adapt.max_cells:

@@ -25,10 +25,10 @@ class Leaves(NamedTuple):
     root_sides: Array  # the local root side that each side lies along, or -1 inside a root
 
     def origins(self, roots: Roots) -> Origins:
-        sides = roots.origins.sides[self.root_sides]
+        sides = roots.origins.sides.take(self.root_sides)
         sides["middle"][self.root_sides < 0] = np.nan
         sides["circle"][self.root_sides < 0] = -1
-        return Origins(roots.origins.cells[self.roots], sides)
+        return Origins(roots.origins.cells.take(self.roots), sides)
 
 
 def leaf_count(comm: MPI.Comm, forest: Forest) -> int:

@@ -49,6 +49,7 @@ class Memory:
     """What a checkpoint keeps of the adaptation, besides the mesh and the states."""
 
     life: float = 0.0  # for how long a mesh is expected to serve
+    longest_life: float = 0.0  # since the error of a new mesh was last measured
     birth: float = 0.0  # the time of the latest state that the present mesh was made for
     due: float | None = None  # the end of the present interval, or None between two
     repeats: int = 0  # of the present interval
@@ -265,7 +266,10 @@ class Adaptor:
         errors = self._estimate()
         room = self._worn(plan) - self._fresh(plan)
         growth = errors.total - self._fresh(plan)
-        if growth > 1.1 * room:
+        age = end.time - memory.birth
+        memory.longest_life = max(memory.longest_life, memory.life)
+        if growth > room and age * math.sqrt(room / growth) < 0.6 * memory.longest_life:
+            memory.longest_life = 0.0
             # It may have been born that poor, and then ever shorter intervals would not help.
             self._put(start)
             at_start = self._estimate(as_given=False).total
@@ -273,7 +277,6 @@ class Adaptor:
                 growth = min(growth, errors.total - at_start)
             self._put(end)
             self._errors = errors
-        age = end.time - memory.birth
         factor = math.sqrt(room / max(growth, 1e-3 * room))
         memory.life = min(max(factor, 0.4) * age, max(2.5 * age, memory.life))
 
@@ -318,7 +321,7 @@ class Adaptor:
         with self._clock("mesh"):
             data = self._look_ahead.forest_for(self.mesh, start.time, memory.due or start.time)
             widths = graded(self.mesh, widths, self.now.model.space)
-            forest, is_capped = sized_forest(self.mesh, widths, data.shape(), self._settings, may_merge)
+            forest, is_capped = sized_forest(self.mesh, widths, data, self._settings, may_merge)
             is_new = bool(global_max(self._comm, not np.array_equal(forest.shape(), self.mesh.forest.shape())))
         if is_new:
             self._move_to(forest, None if memory.is_initial else start)

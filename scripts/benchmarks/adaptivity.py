@@ -1,6 +1,6 @@
 """What [adapt] gains over a uniform mesh, how near its estimate is, and its memory over many meshes.
 
-python scripts/benchmarks/adaptivity.py [races] [rates] [estimates] [memory]
+python scripts/benchmarks/adaptivity.py [memory] [races] [rates] [estimates]
 """
 
 import resource
@@ -20,8 +20,8 @@ from exact_problems import PROBLEMS, front, kellogg, lshape, spot
 LOOKS = 7  # times at which the true error is taken
 # The case, its tolerance, and a uniform mesh whose error is no smaller.
 RACES = {
-    "spot": (spot(0.015, end=0.25), 0.1, "quad:420x420"),
-    "front": (front(2400, 50, 120, "quad:96x2"), 0.05, "quad:5280x110"),
+    "spot": (spot(0.015, end=0.25), 0.1, "quad:432x432"),
+    "front": (front(4000, 50, 120, "quad:160x2"), 0.05, "quad:9600x120"),
 }
 
 
@@ -78,15 +78,15 @@ def estimates() -> None:
 
 
 def memory() -> None:
-    heading("New meshes", "Peak memory, MB")
+    heading("New meshes", "Resident memory, MB")
     overrides = {"adapt.tolerance": 0.2, "time.tolerance": 1e-2, "time.scheme": "rkl2"}
     with pvem.Solver(spot(0.04, end=40), overrides=overrides) as solver:
         for wanted in (50, 100, 300, 500):
             while (count := solver.summary()["adapt"]["remeshings"]) < wanted:
                 solver.advance(solver.time + 0.25)
-            show(count, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10)
+            show(count, int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20)
 
 
-for part in (races, rates, estimates, memory):
+for part in (memory, races, rates, estimates):
     if part.__name__ in sys.argv or len(sys.argv) == 1:
         part()

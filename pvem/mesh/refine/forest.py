@@ -76,7 +76,9 @@ class Forest:
 
     def preorder(self) -> Array:
         """All cells, each before its descendants."""
-        return np.argsort(self.counts_before(np.ones(len(self.cells), np.int64))[0])
+        order = np.empty(len(self.cells), np.int64)
+        order[self.counts_before(np.ones(len(order), np.int64))[0]] = np.arange(len(order))
+        return order
 
     def counts_before(self, counts: Array) -> tuple[Array, Array]:
         """The sum of `counts` over all that comes before each cell in preorder, and over its own subtree."""
@@ -152,7 +154,9 @@ class Forest:
         if not len(cells):
             return cells
         offsets, arrows = self.outlines(cells)
-        rings = np.stack([self.points[self.tails(arrows)], self._middles(arrows >> 1)], axis=1).reshape(-1, 2)
+        rings = np.stack([self.points.take(self.tails(arrows), axis=0), self._middles(arrows >> 1)], axis=1).reshape(
+            -1, 2
+        )
         is_cut, centres = plan_cuts(rings, 2 * offsets)
         counts = np.diff(offsets_of(is_cut)[2 * offsets])
         if not counts.all():
@@ -182,7 +186,7 @@ class Forest:
         cut_vertices = self.tails(arrows[cuts])
         hubs = np.where(has_centre, centre_vertices[family], cut_vertices[following])
         added = records(_EDGE, start=hubs[has_spoke], end=cut_vertices[has_spoke], half=-1, side=-1)
-        self.edges = np.concatenate([self.edges, added])
+        self.edges = _joined(self.edges, added)
 
         child_offsets = offsets_of(taken + 1 + has_centre)
         child_arrows = np.empty(child_offsets[-1], np.int64)
@@ -191,7 +195,7 @@ class Forest:
         child_arrows[child_offsets[1:][has_spoke] - 1] = spokes[has_spoke]
         children = len(self.cells) + np.arange(len(cuts))
         self.cells["child"][cells] = children[firsts[:-1]]
-        parents = self.cells[cells[family]]
+        parents = self.cells.take(cells[family])
         outlines = Outlines(child_offsets, child_arrows)
         self._add_cells(outlines, parent=cells[family], root=parents["root"], depth=parents["depth"] + 1)
         return children
@@ -201,13 +205,13 @@ class Forest:
         edges = edges[self.edges["half"][edges] < 0]
         middles = len(self.points) + np.arange(len(edges))
         self.points = np.concatenate([self.points, self._middles(edges)])
-        halves = np.repeat(self.edges[edges], 2)
+        halves = self.edges.take(np.repeat(edges, 2))
         halves["end"][::2] = middles
         halves["start"][1::2] = middles
         halves["code"] *= 2
         halves["code"][1::2] += 1
         self.edges["half"][edges] = len(self.edges) + 2 * np.arange(len(edges))
-        self.edges = np.concatenate([self.edges, halves])
+        self.edges = _joined(self.edges, halves)
 
     def halve_pieces(self, sides: Array, codes: Array) -> Array:
         """Halve these pieces of local root sides, as a neighbour has, and return the vertices at their middles."""
@@ -227,8 +231,8 @@ class Forest:
 
     def _middles(self, edges: Array) -> Array:
         """The same to the last bit from either side. That of a chord lies on its circle."""
-        chosen = self.edges[edges]
-        middles = (self.points[chosen["start"]] + self.points[chosen["end"]]) / 2
+        chosen = self.edges.take(edges)
+        middles = (self.points.take(chosen["start"], axis=0) + self.points.take(chosen["end"], axis=0)) / 2
         if len(self.roots.circles):
             numbers = self._circles_of(chosen)
             circles = self.roots.circles[numbers[numbers >= 0]]
@@ -249,14 +253,20 @@ class Forest:
 
     def _add_cells(self, outlines: Outlines, **columns: Array | int) -> None:
         offsets, arrows = outlines
-        corners = self.tails(arrows)
-        areas, perimeters = areas_and_perimeters(Mesh.untagged(self.points[corners], offsets, np.arange(len(arrows))))
+        polygons = self.polygons(outlines)
+        areas, perimeters = areas_and_perimeters(polygons)
         added = records(_CELL, first=len(self._arrows) + offsets[:-1], size=np.diff(offsets), child=-1, **columns)
         added["width"] = np.sqrt(areas)
-        noise = np.spacing(np.abs(self.points[corners[offsets[:-1]]]).max(axis=1, initial=0) + perimeters)
+        x, y = np.abs(self.points.take(polygons.connectivity[offsets[:-1]], axis=0)).T
+        noise = np.spacing(np.maximum(x, y) + perimeters)
         added["is_final"] = (added["depth"] >= MAX_DEPTH) | (2 * areas < _RESOLUTION * noise * perimeters)
-        self.cells = np.concatenate([self.cells, added])
+        self.cells = _joined(self.cells, added)
         self._arrows = np.concatenate([self._arrows, arrows])
+
+
+def _joined(first: Array, second: Array) -> Array:
+    """NumPy would copy records field by field."""
+    return np.concatenate([first.view(np.uint8), second.view(np.uint8)]).view(first.dtype)
 
 
 @kernel
