@@ -114,7 +114,7 @@ class Adaptor:
             if error <= self._worn(plan) or (may_jump and error > 0.75 * last_error):
                 break
             last_error = error
-            if not self._remesh(plan, plan.widths, may_merge=False):
+            if not self._refine(self._estimate(), _AIM):
                 break
         self.memory.remeshings = 0
 
@@ -295,19 +295,33 @@ class Adaptor:
         self._put(start)
         at_start = self._estimate(as_given=False)
         may_merge = memory.repeats == 0 and not memory.is_initial
-        widths = np.minimum(plan.widths, self._plan(at_start).widths) if may_merge else plan.widths
         # A feature that has far outrun the mesh needs a shorter interval. A layer that is just forming does not.
         was_resolved = at_start.total <= 1.5 * self._allowed(plan) and any(
             2 * a >= b > 0 for a, b in zip(at_start.norms, at_end.norms)
         )
         has_outrun = at_end.total > 1.5 * self._allowed(plan) and was_resolved and (memory.is_calm or not start.time)
         memory.due = self._end_of_interval(start.time, (start.time + end.time) / 2) if has_outrun else end.time
-        if not self._remesh(plan, widths, may_merge) and memory.due >= end.time:
+        widths = self._plan(at_start).widths if may_merge else None
+        if not self._refine(at_end, _AIM * 0.85**memory.repeats, widths) and memory.due >= end.time:
             self._put(end)
             return False
         memory.birth = start.time if has_outrun else end.time
         memory.repeats += 1
         return True
+
+    def _refine(self, errors: Errors, aim: float, others: Array | None = None) -> bool:
+        """Go to a mesh for these errors. With `others`, it meets those widths too, and may merge cells.
+
+        At a high order a cell may be too coarse by too little to be split, so the aim falls until one is.
+        """
+        for attempt in range(4):
+            plan = self._plan(errors, aim / 2**attempt)
+            widths = plan.widths if others is None else np.minimum(plan.widths, others)
+            if self._remesh(plan, widths, may_merge=others is not None):
+                return True
+            if plan.limit or self.memory.capped_error:
+                break
+        return False
 
     def _plan(self, errors: Errors, aim: float = _AIM) -> Plan:
         with self._clock("mesh"):
@@ -391,7 +405,7 @@ class Adaptor:
         with self._clock("mesh"):
             if time > 0:
                 rates = rates_of(controller.scheme.operator, time, state, self._time.duration)
-                instant = Instant(time, state, rates, span=self._time.duration)
+                instant = Instant(time, state, rates, span=time)
             extremes = self._extremes(state)
             changes = np.abs(extremes - self._initial_extremes).max(axis=1) if time else 0
             ranges = (1e-6 * extremes.max(axis=1) + 1e-2 * changes)[[each.field for each in self._estimators]]
