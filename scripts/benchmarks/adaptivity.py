@@ -78,13 +78,22 @@ def estimates() -> None:
 
 
 def memory() -> None:
-    heading("New meshes", "Resident memory, MB")
-    overrides = {"adapt.tolerance": 0.2, "time.tolerance": 1e-2, "time.scheme": "rkl2"}
-    with pvem.Solver(spot(0.04, end=40), overrides=overrides) as solver:
-        for wanted in (50, 100, 300, 500):
-            while (count := solver.summary()["adapt"]["remeshings"]) < wanted:
-                solver.advance(solver.time + 0.25)
-            show(count, int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20)
+    """A front with no data in time, whose planning would leave free memory behind in which a leak could hide."""
+    heading("Scheme", "Resident MB after 50 new meshes", "100", "300", "500")
+    case = {
+        "mesh": {"source": "quad:400x1", "box": [0, 8000, 0, 20]},
+        "equation": {"initial": "(1 - tanh((x - 50)/sqrt(8))) / 2", "reaction": "u*(1 - u)*(u - 0.1)"},
+        "time": {"end": 14000, "tolerance": 1e-2},
+        "adapt": {"tolerance": 0.3},
+    }
+    for scheme in ("rkl2", "sdirk"):
+        resident = []
+        with pvem.Solver(case, overrides={"time.scheme": scheme}) as solver:
+            for wanted in (50, 100, 300, 500):
+                while solver.summary()["adapt"]["remeshings"] < wanted:
+                    solver.advance(solver.time + 50)
+                resident.append(int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20)
+        show(scheme, *resident)
 
 
 for part in (memory, races, rates, estimates):
