@@ -106,6 +106,7 @@ class AdaptiveSimulation(Simulation):
         """The initial state has been interpolated anew, and the results must begin with the heat that it has now."""
         stops.appendleft(Stop(0.0, saves_state=True, adds_row=True))
         self.history = []
+        self._overshoots = None
         if self._recorder:
             with self._clock("output"):
                 self._recorder.start_again(sum(stop.saves_state for stop in stops))

@@ -30,7 +30,7 @@ class Series(NamedTuple):
     meshes: Sequence[str]
 
     def case(self, mesh: str, more: Mapping[str, Any] | None = None) -> Case:
-        return load_case(self.name, {**self.overrides, "mesh.source": mesh, **(more or {})})
+        return with_fixed_mesh(load_case(self.name, {**self.overrides, "mesh.source": mesh, **(more or {})}))
 
     def labels(self, mesh: str) -> Row:
         settings = self.case(mesh).settings
@@ -83,3 +83,11 @@ def _named(sequences: Sequence[Sequence[str]]) -> dict[str, Sequence[str]]:
         name = meshes[0].partition(":")[0].strip().lower() if is_generator(meshes[0]) else Path(meshes[0]).stem
         families[f"{name} ({number})" if name in families else name] = meshes
     return families
+
+
+def with_fixed_mesh(case: Case) -> Case:
+    """A study sets the size of each mesh itself."""
+    if case.settings.adapt or case.settings.mesh.size is not None:
+        key = "[adapt]" if case.settings.adapt else "mesh.size"
+        raise InputError(f"{case.origin}: a study chooses its own meshes, which {key} would refine; take that out")
+    return case

@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 from results import assert_same_results, kill, launch, states, wait_for
-from support import DATA, figures, run, solve
+from support import DATA, figures, solve
 
 import pvem
 from pvem.cli.main import main
@@ -51,7 +51,7 @@ def test_each_state_is_saved_on_its_own_mesh(tmp_path, order):
 
 
 def test_stopping_after_every_step_changes_nothing(tmp_path):
-    keys = {"time": {"end": 0.1, "tolerance": 1e-2, "max_dt": 0.005}, "output__history_every": 0.03}
+    keys = {"time": {"end": 0.1, "tolerance": 1e-2, "max_dt": 0.01}, "output__history_every": 0.03}
     keys["equation"] = {"initial": "exp(-((x - 0.3)^2 + y^2) / 0.05^2)", "reaction": "200*u*(1 - u)"}
     whole = spot(tmp_path / "whole", **keys).summary
     stops = 0
@@ -63,18 +63,19 @@ def test_stopping_after_every_step_changes_nothing(tmp_path):
 
 
 def test_a_kill_and_a_restart_on_other_ranks(tmp_path):
-    arguments = ["moving-spot", "--mesh", "voronoi:16", "--end", 0.2, "--set", "adapt.tolerance=0.4"]
-    arguments += ["--set", "time.tolerance=1e-2", "--set", "parameters.radius=0.1"]
-    arguments += ["--set", "output.checkpoint_seconds=0", "--set", "output.every=0.02", "--output"]
-    assert run(*arguments, tmp_path / "whole").returncode == 0
-    table = tmp_path / "killed" / "history.csv"
-    job = launch(*arguments, table.parent, ranks=2)
+    keys = {"mesh.source": "voronoi:16", "adapt.tolerance": 0.4, "parameters.radius": 0.1, "output.every": 0.02}
+    keys |= {"time.end": 0.2, "time.tolerance": 1e-2, "output.checkpoint_seconds": 0}
+    folder = tmp_path / "killed"
+    job = launch("moving-spot", *(f"--set={key}={value}" for key, value in keys.items()), "--output", folder, ranks=2)
+    table = folder / "history.csv"
     wait_for(lambda: table.exists() and table.read_text().count("\n") > 8, job)
     kill(job)
     job.communicate()
-    assert len(states(table.parent)) >= 3
-    assert run(*arguments, table.parent, "--restart", ranks=3).returncode == 0
-    assert_same_results(table.parent, tmp_path / "whole", tolerance=1e-9)
+    assert 3 <= len(states(folder)) < 11
+    pvem.solve("moving-spot", overrides=keys | {"output.directory": folder}, restart=True)
+    pvem.solve("moving-spot", overrides=keys | {"output.directory": tmp_path / "whole"})
+    assert_same_results(folder, tmp_path / "whole", tolerance=1e-9)
+    assert pvem.read_result(folder).rank(1).max() == 1
 
 
 def test_a_steady_result_is_found_again(tmp_path):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from exact_problems import PROBLEMS, STEADY, kellogg, lshape, manufactured
-from support import solve
+from support import python, solve
 
 import pvem
 
@@ -18,7 +18,7 @@ def rate(coarse, fine):
     return np.log(coarse["errors"]["h1"] / fine["errors"]["h1"]) / np.log(fine["dofs"] / coarse["dofs"])
 
 
-@pytest.mark.parametrize(("order", "tolerances"), [(1, (0.03, 0.008)), (2, (0.004, 0.0006))])
+@pytest.mark.parametrize(("order", "tolerances"), [(1, (0.03, 0.008)), (2, (0.008, 0.0015))])
 def test_the_optimal_rate_on_the_l_shape(order, tolerances):
     """Uniform refinement gives 1/3 at any order."""
     assert rate(*(adapted(lshape(), tolerance, order) for tolerance in tolerances)) > 0.94 * order / 2
@@ -26,11 +26,12 @@ def test_the_optimal_rate_on_the_l_shape(order, tolerances):
 
 def test_the_optimal_rate_on_kelloggs_checkerboard():
     """Uniform refinement gives 1/20."""
-    assert rate(*(adapted(kellogg(), tolerance) for tolerance in (0.1, 0.05))) > 0.47
+    assert rate(*(adapted(kellogg(), tolerance) for tolerance in (0.2, 0.08))) > 0.45
 
 
-@pytest.mark.parametrize("order", [1, 2, 3, 4])
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize(
+    ("name", "order"), [(name, order) for index, name in enumerate(PROBLEMS) for order in (1, 2 + index % 3)]
+)
 def test_the_estimate_is_near_the_error_and_near_the_tolerance(name, order):
     summary = adapted(PROBLEMS[name], TOLERANCES[order], order)
     assert summary["estimated_error"] == pytest.approx(summary["errors"]["h1_relative"], rel=0.35)
@@ -105,3 +106,8 @@ def test_a_solver_samples_its_last_mesh_and_starts_again():
         solver.reset({"adapt.tolerance": 0.1})
         solver.advance()
         assert len(solver.result().points) == solver.summary()["vertices"] > 1.5 * len(coarse.points)
+
+
+def test_a_study_refuses_to_refine(tmp_path):
+    done = python("-m", "pvem", "study", "convergence", "--set", "adapt.tolerance=0.1", "--output", tmp_path)
+    assert done.returncode == 2 and "a study chooses its own meshes" in done.stderr

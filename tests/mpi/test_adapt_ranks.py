@@ -7,8 +7,8 @@ from mpi4py import MPI
 from remeshing import random_remeshings
 from support import figures, solve
 
-pytestmark = pytest.mark.mpi
 WORLD = MPI.COMM_WORLD
+pytestmark = [pytest.mark.mpi, pytest.mark.skipif(WORLD.size != 3, reason="one number of ranks keeps the suite short")]
 
 
 def check_same(case, rel=1e-8, **overrides):

@@ -14,6 +14,7 @@ from pvem.base.files import write_text
 from pvem.case.load import Case, load_case
 from pvem.case.overrides import parse_assignment
 from pvem.mesh.generators import count_cells, is_generator
+from pvem.studies.plan import with_fixed_mesh
 from pvem.studies.report import claim
 from pvem.studies.scaling.cores import my_seat
 
@@ -37,7 +38,7 @@ class Plan(msgspec.Struct, frozen=True):
         overrides: dict[str, Any] = dict(map(parse_assignment, self.assignments))
         if self.meshes[ranks]:
             overrides["mesh.source"] = self.meshes[ranks]
-        return load_case(self.case, overrides)
+        return with_fixed_mesh(load_case(self.case, overrides))
 
 
 def point_file(folder: Path, ranks: int, kind: str) -> Path:
