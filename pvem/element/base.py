@@ -9,6 +9,7 @@ import numpy as np
 from pvem.base.arrays import Array
 from pvem.element.geometry import Polygons
 from pvem.element.quadrature import Rule, lobatto, polygon_rule
+from pvem.kernels.compiled import kernel
 
 
 def dimension(degree: int) -> int:
@@ -100,6 +101,10 @@ class Elements(ABC):
     def interpolate(self, at_nodes: Array, at_rule: Array) -> Array:
         """The unknowns of a function, from its values at `nodes()` and at the points of `rule`."""
 
+    def unit(self) -> Array:
+        """The unknowns of the function 1."""
+        return np.ones_like(self.lumped_mass)
+
     def change_from(self, other: Self) -> Array:
         """The matrices that take the unknowns of the same elements with another capacity to ours."""
         raise NotImplementedError
@@ -131,9 +136,7 @@ class Elements(ABC):
 
     def nodes(self) -> Array:
         """Where the boundary values sit: (cells, vertices * k, 2)."""
-        along = lobatto(self.order)[0][:-1, None]
-        nodes = self.polygons.vertices[:, :, None] + along * self.polygons.edges[:, :, None]
-        return nodes.reshape(self.polygons.count, -1, 2)
+        return _along_edges(self.polygons.vertices, lobatto(self.order)[0])
 
     def mean(self, coefficient: Array) -> Array:
         if coefficient.shape[1] == 1:
@@ -159,3 +162,18 @@ def node_normals(polygons: Polygons, order: int) -> Array:
     normals = polygons.normals[:, :, None] * weights[:-1, None]
     normals[:, :, 0] += weights[-1] * np.roll(polygons.normals, 1, axis=1)
     return normals.reshape(polygons.count, -1, 2)
+
+
+@kernel
+def _along_edges(vertices: Array, positions: Array) -> Array:
+    """The points at all but the last of the positions in [0, 1], edge after edge."""
+    count, size, _ = vertices.shape
+    order = len(positions) - 1
+    points = np.empty((count, size * order, 2))
+    for c in range(count):
+        for i in range(size):
+            for d in range(2):
+                edge = vertices[c, i + 1 if i + 1 < size else 0, d] - vertices[c, i, d]
+                for j in range(order):
+                    points[c, i * order + j, d] = vertices[c, i, d] + positions[j] * edge
+    return points

@@ -30,19 +30,21 @@ def _exceeds(stiffness: Array, mass: Array, level: float) -> Array:
     """Whether level * M - K fails to be positive definite."""
     count, size = mass.shape
     exceeds = np.zeros(count, np.bool_)
-    work = np.empty((size, size))
+    lower = np.empty((size, size))  # of the factorisation L D L^T
+    scaled = np.empty(size)  # one row of L D
+    inverse_pivots = np.empty(size)
     for c in range(count):
         for i in range(size):
-            for j in range(i + 1):
-                work[i, j] = -stiffness[c, i, j]
-            work[i, i] += level * mass[c, i]
-        for k in range(size):
-            if not work[k, k] > 0:
+            pivot = level * mass[c, i] - stiffness[c, i, i]
+            for j in range(i):
+                rest = -stiffness[c, i, j]
+                for k in range(j):
+                    rest -= scaled[k] * lower[j, k]
+                scaled[j] = rest
+                lower[i, j] = rest * inverse_pivots[j]
+                pivot -= rest * lower[i, j]
+            if not pivot > 0:
                 exceeds[c] = True
                 break
-            inverse = 1 / work[k, k]
-            for i in range(k + 1, size):
-                ratio = work[i, k] * inverse
-                for j in range(k + 1, i + 1):
-                    work[i, j] -= ratio * work[j, k]
+            inverse_pivots[i] = 1 / pivot
     return exceeds

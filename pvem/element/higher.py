@@ -7,9 +7,12 @@ import numpy as np
 
 from pvem.base.arrays import Array
 from pvem.element import lumping as lump
-from pvem.element.base import Elements, dimension, node_normals, transposed
+from pvem.element.base import Elements, dimension, transposed
 from pvem.element.geometry import Polygons
 from pvem.element.polynomials import OrthonormalBasis
+from pvem.element.quadrature import lobatto
+from pvem.element.small_matrices import invert_lower, orthonormalize
+from pvem.kernels.compiled import kernel
 
 
 class HigherElements(Elements):
@@ -30,29 +33,26 @@ class HigherElements(Elements):
             np.eye(self._inner, dimension(order)), (polygons.count, self._inner, dimension(order))
         )
         self._of_polynomials = np.concatenate([self._basis(*self._nodes), moments], axis=1)  # D
-        self._gradient = self._project_gradient()
+        self._gradient = _project_gradient(
+            polygons.vertices, polygons.area, lobatto(order)[1], self._of_polynomials, self._basis.derivatives
+        )
         self._energy = self._project_energy()
         # In the enhanced space, the moments above P(k-2) are those of the energy projection.
         self._l2 = self._energy.copy()
         self._l2[:, : self._inner] = np.eye(self._inner, self._outer + self._inner, self._outer)
 
-    def _project_gradient(self) -> Array:
-        """mean(dv/dx_d p) for p in P(k-1), by parts: (cells, 2, dim P(k-1), unknowns)."""
-        lower = dimension(self.order - 1)
-        normals = transposed(node_normals(self.polygons, self.order)) / self.polygons.area[:, None, None]
-        boundary = normals[:, :, None] * transposed(self._of_polynomials[:, None, : self._outer, :lower])
-        return np.concatenate([boundary, -transposed(self._basis.derivatives[..., : self._inner, :lower])], axis=3)
-
     def _project_energy(self) -> Array:
         """The polynomial whose gradient is nearest to the projected gradient, and whose mean is that of v."""
         count = self.polygons.count
         lower = dimension(self.order - 1)
-        orthogonal, factor = np.linalg.qr(self._basis.derivatives[..., :lower, 1:].reshape(count, 2 * lower, -1))
+        slopes = np.moveaxis(self._basis.derivatives[..., :lower, 1:], 3, 1).copy().reshape(count, -1, 2 * lower)
+        weights = np.ones((count, 2 * lower))
+        factor = orthonormalize(slopes, weights)
+        factor = factor @ orthonormalize(slopes, weights)  # twice, as thin cells make the slopes nearly dependent
         projector = np.zeros((count, dimension(self.order), self._outer + self._inner))
         projector[:, 0, self._outer] = 1
-        projector[:, 1:] = np.linalg.solve(
-            factor, transposed(orthogonal) @ self._gradient.reshape(count, 2 * lower, -1)
-        )
+        components = slopes @ self._gradient.reshape(count, 2 * lower, -1)
+        np.matmul(transposed(invert_lower(factor)), components, out=projector[:, 1:])
         return projector
 
     def _gram(self, coefficient: Array, size: int) -> Array:
@@ -95,11 +95,14 @@ class HigherElements(Elements):
         inverse[:, outer:, :outer] = -inverse[:, outer:, outer:] @ self._from_classical[:, outer:, :outer]
         return inverse
 
+    def unit(self) -> Array:
+        return self._from_classical[:, :, : self._outer + 1] @ np.ones(self._outer + 1)
+
     def change_from(self, other: Self) -> Array:
         return self._from_classical @ other._to_classical
 
     def basis(self, x: Array, y: Array, cells: Array | None = None) -> Array:
-        return self._basis.at_rule if x is self.rule.x else self._basis(x, y, cells)
+        return self._basis.at_rule.copy() if x is self.rule.x else self._basis(x, y, cells)
 
     @cached_property
     def l2_projector(self) -> Array:
@@ -111,12 +114,19 @@ class HigherElements(Elements):
 
     @property
     def gradient_projector(self) -> Array:
-        return self._gradient @ self._to_classical[:, None]
+        count, _, _, unknowns = self._gradient.shape
+        return (self._gradient.reshape(count, -1, unknowns) @ self._to_classical).reshape(self._gradient.shape)
 
     def gradient(self, unknowns: Array, x: Array, y: Array) -> tuple[Array, Array]:
         projection = self._energy @ (self._to_classical @ unknowns[..., None])
-        slopes = self.basis(x, y) @ transposed((self._basis.derivatives @ projection[:, None])[..., 0])
-        return slopes[..., 0], slopes[..., 1]
+        slopes = self._basis.values(transposed((self._basis.derivatives @ projection[:, None])[..., 0]), x, y)
+        return slopes[0], slopes[1]
+
+    def values(self, unknowns: Array, x: Array, y: Array) -> Array:
+        return self._basis.values(self._l2 @ (self._to_classical @ unknowns[..., None]), x, y)[0]
+
+    def load(self, source: Array) -> Array:
+        return ((source * self.rule.weights)[:, None] @ self._basis.at_rule @ self.l2_projector)[:, 0]
 
     def coefficients_of(self, values: Array) -> Array:
         weights = self.rule.weights / self.polygons.area[:, None]
@@ -138,16 +148,20 @@ class HigherElements(Elements):
 
     def _stabilizer(self, projector: Array) -> Array:
         """R^T R, for R = I - D projector."""
-        remainder = self._to_classical - self._of_polynomials @ (projector @ self._to_classical)
+        remainder = self._of_polynomials @ (projector @ self._to_classical)
+        np.subtract(self._to_classical, remainder, out=remainder)
         return transposed(remainder) @ remainder
 
     def stiffness(self, xx: Array, xy: Array, yy: Array, stabilization: float) -> Array:
-        dx, dy = np.moveaxis(self.gradient_projector, 1, 0)
-        kxx, kxy, kyy = (self._gram(entry, dx.shape[1]) for entry in (xx, xy, yy))
-        stiffness = transposed(dx) @ (kxx @ dx + kxy @ dy) + transposed(dy) @ (kxy @ dx + kyy @ dy)
+        gradient = self.gradient_projector
+        count, _, lower, unknowns = gradient.shape
+        # A constant K does not mix the orthonormal polynomials, so one of them stands for all.
+        mixed = 1 if xx.shape[1] == xy.shape[1] == yy.shape[1] == 1 else lower
+        kxx, kxy, kyy = (self._gram(entry, mixed) for entry in (xx, xy, yy))
+        flux = np.block([[kxx, kxy], [kxy, kyy]]) @ gradient.reshape(count, 2 * mixed, -1)
+        consistency = transposed(gradient.reshape(count, -1, unknowns)) @ flux.reshape(count, -1, unknowns)
         scale = stabilization * self.stabilization_scale(self.mean(xx), self.mean(xy), self.mean(yy))
-        stiffness += scale[:, None, None] * self.stabilizer()
-        return (stiffness + transposed(stiffness)) / 2
+        return _symmetric_sum(consistency, scale, self.stabilizer())
 
     def consistent_mass(self) -> Array:
         scale = self.capacity[:, None, None] / (self._outer + self._inner)
@@ -157,3 +171,38 @@ class HigherElements(Elements):
         weighted = at_rule * self.rule.weights / self.polygons.area[:, None]
         moments = np.einsum("cq,cqa->ca", weighted, self._basis.at_rule[..., : self._inner])
         return np.einsum("cij,cj->ci", self._from_classical, np.concatenate([at_nodes, moments], axis=1))
+
+
+@kernel
+def _project_gradient(vertices: Array, area: Array, weights: Array, at_nodes: Array, derivatives: Array) -> Array:
+    """mean(dv/dx_d p) for p in P(k-1), by parts, with the Lobatto `weights`: (cells, 2, dim P(k-1), unknowns)."""
+    count, size, _ = vertices.shape
+    order = len(weights) - 1
+    outer = size * order
+    lower = order * (order + 1) // 2
+    gradient = np.zeros((count, 2, lower, outer + lower - order))
+    for c in range(count):
+        for i in range(size):
+            following = i + 1 if i + 1 < size else 0
+            normal_x = (vertices[c, following, 1] - vertices[c, i, 1]) / area[c]
+            normal_y = (vertices[c, i, 0] - vertices[c, following, 0]) / area[c]
+            for j in range(order + 1):
+                node = np.uint32(i * order + j if j < order else following * order)
+                for a in range(lower):
+                    gradient[c, 0, a, node] += weights[j] * normal_x * at_nodes[c, node, a]
+                    gradient[c, 1, a, node] += weights[j] * normal_y * at_nodes[c, node, a]
+        for d in range(2):
+            for a in range(lower):
+                for b in range(lower - order):
+                    gradient[c, d, a, outer + b] = -derivatives[c, d, b, a]
+    return gradient
+
+
+@kernel
+def _symmetric_sum(first: Array, scale: Array, second: Array) -> Array:
+    """first + scale * second, from their lower triangles, in place of the first."""
+    for c in range(len(first)):
+        for i in range(first.shape[1]):
+            for j in range(i + 1):
+                first[c, i, j] = first[c, j, i] = first[c, i, j] + scale[c] * second[c, i, j]
+    return first

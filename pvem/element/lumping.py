@@ -4,6 +4,7 @@ import numpy as np
 
 from pvem.base.arrays import Array
 from pvem.element.base import transposed
+from pvem.element.small_matrices import cholesky, invert_lower
 
 
 def blend(weights: Array, even: Array, delta: float) -> Array:
@@ -31,7 +32,7 @@ def quadratic_weights(at_nodes: Array, integrals: Array, total: Array, delta: fl
 
 def equal_weights(at_nodes: Array, gram: Array) -> Array:
     """Boundary weights for k >= 3, under which no polynomial of P(k-2) has over half its mass on the boundary."""
-    scaled = np.linalg.solve(np.linalg.cholesky(gram), transposed(at_nodes))
+    scaled = invert_lower(cholesky(np.ascontiguousarray(gram))) @ transposed(at_nodes)
     largest = np.linalg.eigvalsh(scaled @ transposed(scaled))[:, -1:]
     return np.repeat(0.5 / largest, at_nodes.shape[1], axis=1)
 
@@ -44,4 +45,4 @@ def interior_unknowns(weights: Array, at_nodes: Array, gram: Array, moments: Arr
     weighted = transposed(at_nodes * weights[..., None])
     remainder = moments.copy()
     remainder[:, :, : weights.shape[1]] -= weighted
-    return np.linalg.solve(np.linalg.cholesky(gram - weighted @ at_nodes), remainder)
+    return invert_lower(cholesky(gram - weighted @ at_nodes)) @ remainder

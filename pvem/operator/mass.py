@@ -8,8 +8,6 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from pvem.base.arrays import Array
-from pvem.case.expression import ONE
-from pvem.case.formula import Formula
 from pvem.parallel.collective import global_sum, together
 from pvem.parallel.petsc import Resources
 from pvem.space.cells import Batch, Cells
@@ -73,7 +71,7 @@ class MassAssembler:
         elements = batch.elements
         add_entries(self._lumped, batch.dofs, elements.lumped_mass)
         if space.order > 1:
-            self._unit[batch.dofs] = batch.interpolate(Formula(ONE, ""))
+            self._unit[batch.dofs] = elements.unit()
         lumped_capacity = np.einsum("cn,cn->c", elements.lumped_mass, self._unit[batch.dofs] ** 2)
         self._own_totals += np.array([elements.capacity, lumped_capacity]) @ batch.is_own
         self._own_areas += np.bincount(batch.materials, batch.polygons.area * batch.is_own, len(self._own_areas))
