@@ -38,9 +38,9 @@ class MaterialMonitor:
         """For a complete state, and the rows that the scheme holds. Collective."""
         space = self._space
         mass = self._mass
-        is_own = np.zeros(len(state), bool)
-        is_own[space.own_dofs()] = True
-        least, largest = mass.volumes.extremes(state, space.dofs.vertex_dofs[space.subdomain.own_vertices])
+        is_own = space.is_own()
+        is_own_vertex = space.subdomain.vertex_owners == space.comm.rank
+        least, largest = mass.volumes.extremes(state, space.dofs.vertex_dofs[is_own_vertex])
         below, above = global_max(space.comm, [-least, largest])
         sums = [mass.volumes.times(state, is_own), mass.volumes.times(mass.unit, is_own)]
         integrals, volumes, heats, melted, meltable = global_sum(space.comm, [*sums, *self._heats(state, rows, is_own)])

@@ -36,7 +36,7 @@ class MaterialWeights:
 
     def times(self, values: Array, is_own: Array) -> Array:
         """This rank's share of the matrix times `values`."""
-        products = np.where(is_own, self._weights * values, 0)
+        products = np.multiply(self._weights, values, where=is_own, out=np.zeros(len(values)))
         if self._count == 1:
             return np.array([products.sum()])
         materials, dofs, weights = self._others[0]

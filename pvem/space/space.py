@@ -90,10 +90,13 @@ class Space:
         """Those that one of this field's boundaries has selected."""
         return self.edges[self.edge_entries == entry]
 
-    def own_dofs(self) -> Array:
-        """This field's free and fixed dofs that this rank owns."""
-        dofs = self.dofmap.own_dofs()
-        return dofs[self.dofmap.field_of[dofs] == self.field]
+    def is_own(self) -> Array:
+        """A mask of this field's free and fixed dofs that this rank owns."""
+        dofmap = self.dofmap
+        mask = dofmap.field_of == self.field
+        mask[dofmap.n_rows : dofmap.n_free] = False
+        mask[dofmap.own_fixed.stop :] = False
+        return mask
 
     def at_own_vertices(self, state: Array) -> Array:
         return state[self.dofs.vertex_dofs[self.subdomain.own_vertices]]

@@ -1,5 +1,6 @@
 """Running the stages of any explicit scheme, with their loads and halo exchanges."""
 
+from functools import cached_property
 from time import perf_counter
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy.sparse import coo_matrix, csr_matrix, hstack
 
 from pvem.base.arrays import Array
+from pvem.base.memory import release_freed_memory
 from pvem.case.expression import Node
 from pvem.kernels.lanes import WIDTH, aligned_zeros
 from pvem.kernels.sell import DEEPEST, SellMatrix, sell_matrix
@@ -20,6 +22,7 @@ from pvem.terms.pointwise import PointwiseRates
 
 REGISTERS = 4
 
+_TRIMMED_FROM = 100_000  # rows
 _CACHE_BYTES = 8e6  # what a sweep may keep in flight
 _PATCH_VALUES = 2**19  # of boundary load prepared at a time
 
@@ -50,15 +53,17 @@ class StageRunner:
         dofmap = operator.dofmap
         self.halo_seconds = 0.0
         self._operator = operator
-        self._inverse_mass = 1 / operator.mass.lumped[: dofmap.n_rows]
+        self._mass = operator.mass.lumped[: dofmap.n_rows]
         self._separable = _merged([term for term in operator.loads if isinstance(term, SeparableLoad)])
         self._factors = [term.factor for term in self._separable]
         self._ahead = [term for term in operator.loads if not isinstance(term, SeparableLoad | PointLoad)]
-        self._pointwise, self._stagewise = _split(operator.nonlinear, self._inverse_mass)
+        self._pointwise, self._stagewise = _split(operator.nonlinear, 1 / self._mass)
         self._nonlinear_dofs = np.flatnonzero(operator.dofs_touched_by(self._stagewise)).astype(np.int32)
         self._nonlinear_rhs = np.zeros(dofmap.n_local if self._stagewise else 0)
 
         matrices = [term.matrix for term in operator.matrix_terms]
+        if dofmap.n_rows >= _TRIMMED_FROM:  # this matrix makes the peak of the run
+            release_freed_memory()
         self._matrix = self._sell_matrix(matrices)
         depth = self._matrix.depth
         self._all_slices = np.arange(len(depth), dtype=np.int32)
@@ -73,11 +78,16 @@ class StageRunner:
         registers = aligned_zeros(count * length).reshape(count, length)
         self.states = [Ghosted(dofmap, resources, register[: dofmap.n_local]) for register in registers[:REGISTERS]]
         for register, term in zip(registers[REGISTERS:], self._separable):
-            register[: dofmap.n_rows] = term.vector[: dofmap.n_rows] * self._inverse_mass
+            register[: dofmap.n_rows] = term.vector[: dofmap.n_rows] / self._mass
         self._ahead_rates = registers[REGISTERS + len(self._separable) : loads_end].reshape(-1, WIDTH, length)
         self._values = Ghosted(dofmap, resources, registers[-1, : dofmap.n_local]) if operator.enthalpy else None
         scratch = np.zeros(count, np.uint32), np.zeros(DEEPEST, np.int64), np.zeros(WIDTH)
         self._work = Workspace(registers, patch_starts, *scratch)
+
+    @cached_property
+    def _inverse_mass(self) -> Array:
+        """Made on first use, since a linear run with separable loads has none."""
+        return 1 / self._mass
 
     def run(self, program: Program) -> None:
         """Collective, through the halo exchanges alone."""
@@ -200,7 +210,7 @@ class StageRunner:
         touched = np.unique(slices)
         starts = np.full(len(self._all_slices), -1, np.int32)
         starts[touched] = WIDTH * np.arange(len(touched))
-        entries = matrix.data[own] * self._inverse_mass[matrix.row[own]], (starts[slices] + lanes, matrix.col[own])
+        entries = matrix.data[own] / self._mass[matrix.row[own]], (starts[slices] + lanes, matrix.col[own])
         return data, csr_matrix(entries, shape=(WIDTH * len(touched), len(data))), starts
 
     def _dirichlet_load(self, matrices: list[csr_matrix]) -> PointLoad:
