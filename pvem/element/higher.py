@@ -18,7 +18,8 @@ from pvem.kernels.compiled import kernel
 class HigherElements(Elements):
     """Projectors are built on the *classical* unknowns: boundary values, and mean(v p) for p in P(k-2).
 
-    `_from_classical` and `_to_classical` change between those and the unknowns that the solver sees.
+    Those that the solver sees differ only inside. `_interior` gives them from all the classical ones, and `_means` is
+    the way back; both have the shape (cells, dim P(k-2), unknowns).
     """
 
     def __init__(self, polygons: Polygons, order: int) -> None:
@@ -63,7 +64,7 @@ class HigherElements(Elements):
         return transposed(values * (coefficient * self.rule.weights)[..., None]) @ values
 
     def set_mass(self, capacity: Array, lumping: str, delta: float) -> None:
-        for outdated in ("_to_classical", "l2_projector"):
+        for outdated in ("_means", "l2_projector"):
             vars(self).pop(outdated, None)
         outer = self._outer
         inner = self._inner
@@ -71,9 +72,9 @@ class HigherElements(Elements):
         self.capacity = self._mass_gram[:, 0, 0]
         total = self.capacity[:, None]
         moments = self._mass_gram[:, :inner] @ self._l2
-        self._from_classical = np.tile(np.eye(outer + inner), (self.polygons.count, 1, 1))
         if lumping == "floor":
             self.lumped_mass = lump.floored(moments[:, 0], total, delta)
+            self._interior = self._l2[:, :inner]
             return
         at_nodes = self._of_polynomials[:, :outer, :inner]
         gram = self._mass_gram[:, :inner, :inner]
@@ -84,46 +85,55 @@ class HigherElements(Elements):
         else:
             weights = lump.equal_weights(at_nodes, gram)
         interior = lump.interior_unknowns(weights, at_nodes, gram, moments)
-        self._from_classical[:, outer:] = interior / np.sqrt(total)[..., None]
+        self._interior = interior / np.sqrt(total)[..., None]
         self.lumped_mass = np.concatenate([weights, np.repeat(total, inner, axis=1)], axis=1)
 
     @cached_property
-    def _to_classical(self) -> Array:
-        outer = self._outer
-        inverse = self._from_classical.copy()
-        inverse[:, outer:, outer:] = np.linalg.inv(self._from_classical[:, outer:, outer:])
-        inverse[:, outer:, :outer] = -inverse[:, outer:, outer:] @ self._from_classical[:, outer:, :outer]
-        return inverse
+    def _means(self) -> Array:
+        inverse = np.linalg.inv(self._interior[..., self._outer :])
+        return np.concatenate([-inverse @ self._interior[..., : self._outer], inverse], axis=2)
+
+    def _in_our_unknowns(self, matrices: Array) -> Array:
+        """Matrices that act on the classical unknowns, shape (cells, ..., unknowns), made to act on ours."""
+        rows = matrices.reshape(len(matrices), -1, matrices.shape[-1])
+        return _substitute(np.ascontiguousarray(rows), self._means).reshape(matrices.shape)
+
+    def _classical(self, unknowns: Array) -> Array:
+        """As columns, shape (cells, unknowns, 1)."""
+        columns = unknowns[..., None]
+        return np.concatenate([columns[:, : self._outer], self._means @ columns], axis=1)
 
     def unit(self) -> Array:
-        return self._from_classical[:, :, : self._outer + 1] @ np.ones(self._outer + 1)
+        inside = self._interior[..., : self._outer + 1] @ np.ones(self._outer + 1)
+        return np.concatenate([np.ones((len(inside), self._outer)), inside], axis=1)
 
     def change_from(self, other: Self) -> Array:
-        return self._from_classical @ other._to_classical
+        change = np.tile(np.eye(self._outer + self._inner), (self.polygons.count, 1, 1))
+        change[:, self._outer :] = other._in_our_unknowns(self._interior)
+        return change
 
     def basis(self, x: Array, y: Array, cells: Array | None = None) -> Array:
         return self._basis.at_rule.copy() if x is self.rule.x else self._basis(x, y, cells)
 
     @cached_property
     def l2_projector(self) -> Array:
-        return self._l2 @ self._to_classical
+        return self._in_our_unknowns(self._l2)
 
     @property
     def energy_projector(self) -> Array:
-        return self._energy @ self._to_classical
+        return self._in_our_unknowns(self._energy)
 
     @property
     def gradient_projector(self) -> Array:
-        count, _, _, unknowns = self._gradient.shape
-        return (self._gradient.reshape(count, -1, unknowns) @ self._to_classical).reshape(self._gradient.shape)
+        return self._in_our_unknowns(self._gradient)
 
     def gradient(self, unknowns: Array, x: Array, y: Array) -> tuple[Array, Array]:
-        projection = self._energy @ (self._to_classical @ unknowns[..., None])
+        projection = self._energy @ self._classical(unknowns)
         slopes = self._basis.values(transposed((self._basis.derivatives @ projection[:, None])[..., 0]), x, y)
         return slopes[0], slopes[1]
 
     def values(self, unknowns: Array, x: Array, y: Array) -> Array:
-        return self._basis.values(self._l2 @ (self._to_classical @ unknowns[..., None]), x, y)[0]
+        return self._basis.values(self._l2 @ self._classical(unknowns), x, y)[0]
 
     def load(self, source: Array) -> Array:
         return ((source * self.rule.weights)[:, None] @ self._basis.at_rule @ self.l2_projector)[:, 0]
@@ -148,8 +158,9 @@ class HigherElements(Elements):
 
     def _stabilizer(self, projector: Array) -> Array:
         """R^T R, for R = I - D projector."""
-        remainder = self._of_polynomials @ (projector @ self._to_classical)
-        np.subtract(self._to_classical, remainder, out=remainder)
+        remainder = self._of_polynomials @ self._in_our_unknowns(projector)  # -R, but for the I
+        np.einsum("cii->ci", remainder)[:, : self._outer] -= 1
+        remainder[:, self._outer :] -= self._means
         return transposed(remainder) @ remainder
 
     def stiffness(self, xx: Array, xy: Array, yy: Array, stabilization: float) -> Array:
@@ -170,7 +181,8 @@ class HigherElements(Elements):
     def interpolate(self, at_nodes: Array, at_rule: Array) -> Array:
         weighted = at_rule * self.rule.weights / self.polygons.area[:, None]
         moments = np.einsum("cq,cqa->ca", weighted, self._basis.at_rule[..., : self._inner])
-        return np.einsum("cij,cj->ci", self._from_classical, np.concatenate([at_nodes, moments], axis=1))
+        inside = np.einsum("cij,cj->ci", self._interior, np.concatenate([at_nodes, moments], axis=1))
+        return np.concatenate([at_nodes, inside], axis=1)
 
 
 @kernel
@@ -196,6 +208,23 @@ def _project_gradient(vertices: Array, area: Array, weights: Array, at_nodes: Ar
                 for b in range(lower - order):
                     gradient[c, d, a, outer + b] = -derivatives[c, d, b, a]
     return gradient
+
+
+@kernel
+def _substitute(matrices: Array, last: Array) -> Array:
+    """The products with the matrices whose final rows are `last`, and whose others are those of the identity."""
+    count, height, width = matrices.shape
+    kept = width - last.shape[1]
+    products = np.zeros((count, height, width))
+    for c in range(count):
+        for i in range(height):
+            for j in range(kept):
+                products[c, i, j] = matrices[c, i, j]
+            for k in range(last.shape[1]):
+                factor = matrices[c, i, np.uint32(kept + k)]
+                for j in range(width):
+                    products[c, i, j] += factor * last[c, k, j]
+    return products
 
 
 @kernel

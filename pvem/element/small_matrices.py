@@ -32,13 +32,14 @@ def invert_lower(lower: Array) -> Array:
     """Of lower triangular matrices."""
     count, size, _ = lower.shape
     inverse = np.zeros((count, size, size))
-    for i in range(size):
-        for j in range(i + 1):
-            for c in range(count):  # innermost, since each entry has to wait for those above it
-                rest = 1.0 if i == j else 0.0
-                for k in range(j, i):
-                    rest -= lower[c, i, k] * inverse[c, k, j]
-                inverse[c, i, j] = rest / lower[c, i, i]
+    for c in range(count):
+        for i in range(size):
+            scale = 1 / lower[c, i, i]
+            inverse[c, i, i] = scale
+            for k in range(i):
+                factor = scale * lower[c, i, k]
+                for j in range(k + 1):
+                    inverse[c, i, j] -= factor * inverse[c, k, j]
     return inverse
 
 
