@@ -85,6 +85,96 @@ def dolfinx_solve(argument):
     return {"seconds": seconds, "l2_relative": squared**0.5 / (np.e / 2)}
 
 
+def dolfinx_race(argument, side, conductivity, end, exact, load):
+    """Crank-Nicolson with one factorisation. `load(step, dt, u, x, y)` is the nodal source in the middle of a step.
+
+    `exact(t, x, y, library)` takes NumPy or UFL. Compiling the forms is not timed.
+    """
+    degree, count, steps = map(int, argument.split(","))
+    from mpi4py import MPI  # isort: skip
+    import ufl
+    from dolfinx import fem, mesh
+    from dolfinx.fem import petsc
+    from petsc4py import PETSc
+
+    def set_up():
+        square = mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [side, side]], [count] * 2, mesh.CellType.quadrilateral)
+        space = fem.functionspace(square, ("Lagrange", degree))
+        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        return space, dolfinx_form(u * v * ufl.dx), dolfinx_form(ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx)
+
+    set_up()
+    began = time.process_time()
+    space, *forms = set_up()
+    mass, stiffness = map(petsc.assemble_matrix, forms)
+    mass.assemble()
+    stiffness.assemble()
+    dt = end / steps
+    stiffness.scale(conductivity * dt)
+    space.mesh.topology.create_connectivity(1, 2)
+    fixed = fem.locate_dofs_topological(space, 1, mesh.exterior_facet_indices(space.mesh.topology))
+    stage = mass.copy()
+    stage.axpy(0.5, stiffness, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    stage.zeroRowsColumns(fixed)
+    stage.setOption(PETSc.Mat.Option.SPD, True)
+    ksp = PETSc.KSP().create(space.mesh.comm)
+    ksp.setOperators(stage)
+    ksp.setType("preonly")
+    ksp.getPC().setType("cholesky")
+    ksp.getPC().setFactorSolverType("mumps")
+
+    x, y, _ = space.tabulate_dof_coordinates().T.copy()
+    solution = fem.Function(space)
+    u = solution.x.array
+    u[:] = exact(0, x, y, np)
+    lift = np.zeros(len(u))
+    work, residual = stage.createVecs()
+    for step in range(steps):
+        lift[fixed] = exact((step + 1) * dt, x[fixed], y[fixed], np) - u[fixed]
+        work.array[:] = dt * load(step, dt, u, x, y) - lift
+        mass.mult(work, residual)
+        work.array[:] = -u - lift / 2
+        stiffness.multAdd(work, residual, residual)
+        residual.array[fixed] = lift[fixed]
+        ksp.solve(residual, work)
+        u += work.array
+    seconds = time.process_time() - began
+    truth = exact(end, *ufl.SpatialCoordinate(space.mesh), ufl)
+    error, size = (fem.assemble_scalar(dolfinx_form(f**2 * ufl.dx(degree=10))) for f in (solution - truth, truth))
+    return {"seconds": seconds, "l2_relative": (error / size) ** 0.5}
+
+
+def dolfinx_front(argument):
+    """The reaction at the nodes, by Adams and Bashforth."""
+    earlier = []
+
+    def exact(t, x, y, library):
+        return 1 / (1 + library.exp((0.8 * x + 0.6 * y - 50) / 2**0.5 - 0.4 * t))
+
+    def load(step, dt, u, x, y):
+        earlier[:] = [*earlier[-1:], u * (1 - u) * (u - 0.1)]
+        return 1.5 * earlier[-1] - 0.5 * earlier[0]
+
+    return dolfinx_race(argument, 100, 1.0, 60, exact, load)
+
+
+def dolfinx_spot(argument):
+    """The source is interpolated."""
+
+    def exact(t, x, y, library):
+        dx, dy = x - 0.5 - 0.25 * np.cos(2 * np.pi * t), y - 0.5 - 0.25 * np.sin(2 * np.pi * t)
+        return library.exp(-(dx**2 + dy**2) / 0.03**2)
+
+    def load(step, dt, u, x, y):
+        angle = 2 * np.pi * (step + 0.5) * dt
+        dx, dy = x - 0.5 - 0.25 * np.cos(angle), y - 0.5 - 0.25 * np.sin(angle)
+        squared = (dx**2 + dy**2) / 0.03**2
+        drift = np.pi * (dy * np.cos(angle) - dx * np.sin(angle))
+        return np.exp(-np.minimum(squared, 700)) * (drift - 0.02 * 4 * (squared - 1)) / 0.03**2
+
+    return dolfinx_race(argument, 1, 0.02, 1, exact, load)
+
+
 def skfem_stiffness(count):
     import skfem
     from skfem.models.poisson import laplace
