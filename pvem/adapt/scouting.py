@@ -37,7 +37,7 @@ def scout(
     """
     cells = np.flatnonzero(forest.is_leaf)
     extents, variations = _variations(forest, cells, datum, labels)
-    whole = global_sum(comm, extents.sum()) or 1
+    whole = global_sum(comm, float(extents.sum())) or 1
     while True:
         totals = global_sum(comm, variations.sum(axis=0))
         # A span in which the datum is faint asks for nothing.

@@ -9,6 +9,7 @@ from pvem.base.arrays import Array
 from pvem.case.schedule import SAME_TIME, Stop, stops_after
 from pvem.operator.linear_solver import LinearSolvers
 from pvem.output.recorder import Recorder
+from pvem.parallel.collective import global_max
 from pvem.parallel.petsc import Resources
 from pvem.parallel.watch import Verdict
 from pvem.solver.adaptor import Adaptor
@@ -37,6 +38,8 @@ class AdaptiveSimulation(Simulation):
         if "adapt" not in summary:
             with self._working():
                 summary |= self._adaptor.figures()
+            for part, seconds in sorted(self._adaptor.earlier_seconds.items()):
+                summary["seconds"][part] = (summary["seconds"][part] or 0) + global_max(self.model.comm, float(seconds))
         return summary
 
     def _recorder_type(self) -> type[Recorder]:

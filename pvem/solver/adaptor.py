@@ -7,6 +7,7 @@ on a mesh that has become far too fine, leaves a new mesh to the next.
 
 import math
 import re
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
@@ -88,6 +89,7 @@ class Adaptor:
         self._resources = resources.keep(Resources())
         self.memory = Memory(_FIRST_LIFE * self._time.duration)
         self.start: Start | None = None
+        self.earlier_seconds: Counter[str] = Counter()  # `Controller.seconds` of the meshes before this
         self._errors: Errors | None = None  # of the present state
         with clock("mesh"):
             forest = Forest(starting_roots(case, comm, console.warn))
@@ -350,6 +352,7 @@ class Adaptor:
             time = _just_before(start.time)
             state = self.now.controller.scheme.state(time).copy()
         timeline = self.now.model.timeline
+        self.earlier_seconds.update(self.now.controller.seconds())
         self._resources.destroy()
         with self._clock("partition"):
             self.mesh = AdaptedMesh(

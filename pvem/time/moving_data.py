@@ -52,9 +52,7 @@ def resolve_moving(
     The cells of an adaptive mesh may be halved `halvings` times more.
     """
     end = edges[-1]
-    if halvings:
-        likely = (region.high.max(axis=0) - region.low.min(axis=0)).max() / _ADAPTED_CELLS
-        region = region._replace(finest=np.clip(likely, region.finest / 2**halvings, region.finest))
+    region = _as_if_refined(region, halvings) if halvings else region
     judge = _Judge(data, region, labels, end)
     piece = np.repeat(np.arange(len(edges) - 1), len(region.weights))
     box = np.tile(np.arange(len(region.weights)), len(edges) - 1)
@@ -106,6 +104,17 @@ def resolve_moving(
     ]
     peak = Peak(middles[last_high], min(end, integral / (level.max() or 1e-300)) or end)
     return Resolution(starts, steps, np.empty(0), [peak], is_proven, tuple(busy.tolist()))
+
+
+def _as_if_refined(region: Region, halvings: int) -> Region:
+    """The centres of a few large cells would miss the data, and the time would be cut for their faint tails."""
+    extent = (region.high.max(axis=0) - region.low.min(axis=0)).max()
+    finest = np.clip(extent / _ADAPTED_CELLS, region.finest / 2**halvings, region.finest)
+    no_times = np.zeros(len(finest))
+    boxes = _Boxes(no_times, no_times, region.low, region.high, region.weights, np.ones_like(finest))
+    while (is_large := boxes.cells_across.max(axis=1) > 0.3 * extent).any():
+        boxes = _joined(*_halves_in_space(boxes.take(is_large)), boxes.take(~is_large))
+    return Region(boxes.low, boxes.high, boxes.weight, np.tile(finest.min(axis=0), (len(boxes.low), 1)))
 
 
 class _Judge:

@@ -133,3 +133,9 @@ def test_values_that_the_caller_sets_are_followed():
         solver.advance()
         assert solver.sample([[0, 0.3]])[0] == pytest.approx(np.exp(-(np.pi**2) * 0.01), abs=0.02)
         assert solver.summary()["cells"] > 64
+
+
+def test_a_single_given_cell_does_not_shorten_the_steps():
+    keys = {"adapt__tolerance": 0.4, "time__tolerance": 1e-3}
+    one, many = (solve(spot(0.05, 0.02, source), **keys).summary["steps"] for source in ("quad:1x1", "quad:4x4"))
+    assert one < 2 * many

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from exact_problems import lshape
+from exact_problems import manufactured
 from mpi4py import MPI
 from remeshing import random_remeshings
 from support import figures, solve
@@ -28,7 +28,9 @@ def test_fewer_given_cells_than_ranks():
 
 
 def test_a_steady_run_with_a_drifting_load():
-    summary = check_same(lshape("quad:4x4"), adapt={"tolerance": 0.004, "max_levels": 20}, method__order=2)
+    """At first a rank has no cell."""
+    case = manufactured("x^2 + atan(5*(x - 1.4*y))", "quad:2x1")
+    summary = check_same(case, adapt__tolerance=0.04)
     assert summary["partition"]["imbalance"] < 1.25
 
 
