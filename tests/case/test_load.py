@@ -99,7 +99,7 @@ def test_built_in_cases_load_and_say_what_they_are(name):
         ({"time__scheme": "ssprk3", "time__dt": 1.0}, "past the stability limit of ssprk3 on this mesh, 0.03926"),
         ({"time__scheme": "euler", "time__cfl": 1.5}, "past the stability limit"),
     ],
-    ids=str,
+    ids=lambda value: str(value).partition(" at 0x")[0],
 )
 def test_bad_input_names_its_file_key_and_remedy(overrides, message):
     with pytest.raises(InputError, match=message) as refusal:
