@@ -9,7 +9,7 @@ def test_mpi_suite(ranks):
     # On 1 and 4 ranks, a selection keeps the time down on a laptop.
     chosen = [] if ranks in (2, 3) else ["-k", "not stage and not higher and not every_scheme or kernel"]
     arguments = ["-m", "pytest", "--with-mpi", "-xq", "-p", "no:cacheprovider", "tests/mpi", *chosen]
-    done = python(*arguments, ranks=ranks, cwd=ROOT)
+    done = python(*arguments, "--color=no", "--tb=short", ranks=ranks, cwd=ROOT, limit=600)
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-2000:]
     assert " passed" in done.stdout
 

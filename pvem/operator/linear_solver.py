@@ -25,6 +25,7 @@ _REDUNDANT_LIMIT = 50_000  # unknowns times ranks, when each rank has to factori
 
 _FACTORS = {
     "mat_cholmod_nmethods": 2,  # AMD alone: trying METIS as well costs more than two factorisations
+    "mat_mumps_icntl_14": 100,  # percent of spare workspace; with its own 20, small matrices fail on some partitions
     # PETSc's own threshold is absolute, and would refuse a mesh of micrometres.
     **{f"{inner}pc_factor_zeropivot": 1e-300 for inner in ("", "redundant_")},
 }

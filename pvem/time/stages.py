@@ -156,7 +156,8 @@ class StageRunner:
             stage = first + j
             source = self.states[stages.sources[stage]]
             if self._values and self._operator.enthalpy:
-                self._operator.enthalpy.fill_values(source.array, self._values.array, len(source.rows))
+                if stages.gains[stage]:  # else the source is not read, and need not be a state
+                    self._operator.enthalpy.fill_values(source.array, self._values.array, len(source.rows))
                 source = self._values
             source.begin_update()
             if waiting == len(self._all_slices):

@@ -1,0 +1,19 @@
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+from pvem.parallel import collective
+
+
+@pytest.fixture(autouse=True)
+def _reductions_agree_on_their_type(monkeypatch):
+    """MPI would add one rank's integers to another's doubles in silence, as when a sum of nothing is the integer 0."""
+    reduce = collective._reduce
+
+    def checked(comm, values, operation):
+        floats = reduce(comm, int(np.asarray(values).dtype.kind == "f"), MPI.SUM)
+        assert floats in (0, comm.size)
+        return reduce(comm, values, operation)
+
+    if MPI.COMM_WORLD.size == 4:
+        monkeypatch.setattr(collective, "_reduce", checked)
