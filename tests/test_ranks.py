@@ -8,6 +8,9 @@ from support import ROOT, figures, python, solve, summary_of
 def test_mpi_suite(ranks):
     # On 1 and 4 ranks, a selection keeps the time down on a laptop.
     chosen = [] if ranks in (2, 3) else ["-k", "not stage and not higher and not every_scheme or kernel"]
+    if ranks == 2:  # three and four ranks cover these
+        names = "bounds_ranks", "feature_pairs", "fields_ranks", "multigrid", "periodic_ranks"
+        chosen += [f"--ignore=tests/mpi/test_{name}.py" for name in names]
     arguments = ["-m", "pytest", "--with-mpi", "-xq", "-p", "no:cacheprovider", "tests/mpi", *chosen]
     done = python(*arguments, "--color=no", "--tb=short", ranks=ranks, cwd=ROOT, limit=600)
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-2000:]
