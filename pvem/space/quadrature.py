@@ -30,7 +30,7 @@ class Quadrature:
 
     def values_of(self, state: Array, variable: str = "u") -> Array:
         """A field at the points."""
-        return _interpolate(self.dofs_of(variable), self.basis, state)
+        return values_at_points(self.dofs_of(variable), self.basis, state)
 
     def evaluate(self, formula: Formula, time: float, state: Array, checked: bool = False) -> Array:
         """A formula of the fields, t, x and y at the points."""
@@ -90,7 +90,8 @@ def _in_cells(space: Space, batch: Batch, rule: Rule, chosen: Array) -> Quadratu
 
 
 @kernel
-def _interpolate(dofs: Array, basis: Array, state: Array) -> Array:
+def values_at_points(dofs: Array, basis: Array, state: Array) -> Array:
+    """Shape (cells, points), for `dofs` and `basis` as in `Quadrature`."""
     count, points, size = basis.shape
     values = np.empty((count, points))
     for c in range(count):

@@ -17,6 +17,7 @@ from pvem.case.regularize import soften_powers
 from pvem.element.base import transposed
 from pvem.kernels.compiled import kernel
 from pvem.space.cells import Batch, Cells
+from pvem.space.quadrature import values_at_points
 from pvem.space.sparse import Blocks, add_entries
 from pvem.terms.base import Term
 from pvem.terms.conductivity import margins, unit_stiffness
@@ -48,7 +49,7 @@ class _Group:
 
     def fields(self, state: Array) -> dict[str, Array]:
         """At the points, shape (cells, Q)."""
-        return {name: _at_points(dofs, self.values[name], state) for name, dofs in self.field_dofs.items()}
+        return {name: values_at_points(dofs, self.values[name], state) for name, dofs in self.field_dofs.items()}
 
 
 class VariableDiffusion(Term):
@@ -254,19 +255,6 @@ def _unpacked(group: _Group) -> Array:
     matrices[:, *np.triu_indices(size, 1)] = group.couplings
     matrices += transposed(matrices)
     return matrices - matrices.sum(axis=2)[:, None] * np.eye(size)
-
-
-@kernel
-def _at_points(dofs: Array, values: Array, state: Array) -> Array:
-    count, points, size = values.shape
-    result = np.empty((count, points))
-    for c in range(count):
-        for q in range(points):
-            value = 0.0
-            for i in range(size):
-                value += values[c, q, i] * state[np.uint32(dofs[c, i])]
-            result[c, q] = value
-    return result
 
 
 @kernel

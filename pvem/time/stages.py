@@ -144,10 +144,11 @@ class StageRunner:
 
     def _sweep(self, stages: Stages, first: int, times: Array) -> None:
         """The interior runs all the stages while the first exchange is under way. Then the rest catches up."""
-        # With an enthalpy the stages read u, in the last register.
-        reading_values = stages._replace(sources=np.full_like(stages.sources, len(self._work.registers) - 1))
+        reading = stages
+        if self._values:  # with an enthalpy the stages read u, in the last register
+            reading = stages._replace(sources=np.full_like(stages.sources, len(self._work.registers) - 1))
         pointwise = self._pointwise.data if self._pointwise else None
-        data = self._matrix, self._work, reading_values if self._values else stages, pointwise
+        data = self._matrix, self._work, reading, pointwise
         waiting = self._count_to_depth[0]
         if self._operator.comm.size == 1 and not waiting:
             sweep(*data, first, len(times), self._all_slices)
