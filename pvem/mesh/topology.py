@@ -24,6 +24,11 @@ def invert(offsets: Array, members: Array, count: int) -> tuple[Array, Array]:
     return starts[:-1], groups
 
 
+def edge_keys(pairs: Array, point_count: int) -> Array:
+    """One integer for each pair of vertices, whichever comes first. Keys sort by lower and then by higher vertex."""
+    return pairs.min(axis=1) * point_count + pairs.max(axis=1)
+
+
 def twins(mesh: Mesh) -> Array:
     """For each side, the side that runs the other way along its edge, or -1 where this mesh has none."""
     around = invert(mesh.offsets, mesh.connectivity, len(mesh.points))

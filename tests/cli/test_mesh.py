@@ -74,6 +74,14 @@ def test_a_case_stands_for_its_mesh(run):
     assert json.loads(run("info", "a.h5", "--json").out)["cell_tags"]["steel"]["area"] == pytest.approx(3)
 
 
+def test_a_periodic_case_is_shown_with_the_vertices_that_it_gains(run):
+    Path("a.toml").write_text('mesh = {source = "voronoi:30", periodic = ["x"]}\ntime.end = 1')
+    run("convert", "a.toml", "a.h5")
+    x, y = read_mesh("a.h5").points.T
+    assert sorted(y[x == 0]) == sorted(y[x == 1])
+    assert len(x) > len(generate("voronoi:30").points)
+
+
 def test_nothing_is_overwritten_unasked(run):
     Path("a.vtu").write_text("precious")
     with pytest.raises(InputError, match="--overwrite"):

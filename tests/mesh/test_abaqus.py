@@ -68,6 +68,58 @@ def test_a_beams_third_node_only_orients_it(tmp_path):
     assert tagged_sides(mesh, "beam") == LEFT
 
 
+BOTTOM, RIGHT, TOP = {((0, 0), (1, 0))}, {((1, 0), (1, 1))}, {((1, 1), (0, 1))}
+RIM = BOTTOM | RIGHT | TOP | LEFT
+
+
+@pytest.mark.parametrize(
+    ("kind", "label", "sides"),
+    [
+        ("CPS4", "", RIM),
+        ("CPS4", "S1", BOTTOM),
+        ("CAX4", "S3", TOP),
+        ("CPS4", "SP", None),
+        ("S4R", "", None),
+        ("M3D4", "", None),
+        ("DS4", "SNEG", None),
+        ("S4R", "EDGE", RIM),
+        ("S4R", "E2", RIGHT),
+        # The faces of a shell in the manual of CalculiX 2.11.
+        ("S4", "S1", None),
+        ("S4", "S2", None),
+        ("S4", "S3", BOTTOM),
+        ("S4", "S6", LEFT),
+    ],
+)
+def test_a_face_is_a_side_of_a_plane_element_but_the_whole_of_a_shell(tmp_path, kind, label, sides):
+    mesh = read_sample(tmp_path, "a.inp", SQUARE.replace("DC2D4", kind) + f"*Surface, name=skin\nE, {label}\n")
+    assert tagged_sides(mesh, "skin") == (sides or set())
+    assert tagged_cells(mesh, "skin") == (set() if sides else {(0.5, 0.5)})
+
+
+@pytest.mark.parametrize("label", ["", "SPOS", "S1"])
+def test_the_face_of_a_beam_is_its_line(tmp_path, label):
+    deck = SQUARE + f"*Element, type=B21\n2, 1, 4\n*Surface, name=skin\n2, {label}\n"
+    assert tagged_sides(read_sample(tmp_path, "a.inp", deck), "skin") == LEFT
+
+
+@pytest.mark.parametrize("rest", ["\n2, END1", ", type=CUTTING SURFACE\n0.5, 0, 0, 1, 0, 0\nE", "\n,"])
+def test_a_surface_that_tags_nothing_is_named(tmp_path, rest):
+    notes = []
+    deck = SQUARE + f"*Element, type=B21\n2, 1, 4\n*Surface, name=skin{rest}\n"
+    assert read_sample(tmp_path, "a.inp", deck, notify=notes.append).side_tags == ((),)
+    assert len(notes) == 1 and "ignored" in notes[0] and "'skin'" in notes[0]
+
+
+def test_a_surface_of_nodes(tmp_path):
+    assert tagged_sides(read_sample(tmp_path, "a.inp", SQUARE + "*Surface, name=a, type=NODE\n1, 0.5\n4"), "a") == LEFT
+
+
+def test_a_node_set_gives_way_to_a_surface_of_its_name(tmp_path):
+    deck = SQUARE + "*Nset, nset=a\n1, 2, 3, 4\n*Surface, name=a\nE, S4\n"
+    assert tagged_sides(read_sample(tmp_path, "a.inp", deck), "a") == LEFT
+
+
 def test_cylindrical_nodes(tmp_path):
     polar = np.random.default_rng(0).uniform([[1, -40], [1, 60], [1, 170]], [[2, 0], [2, 100], [2, 220]])
     nodes = "".join(f"{number}, {radius!s}, {angle!s}\n" for number, (radius, angle) in enumerate(polar, 1))
@@ -82,7 +134,11 @@ def test_cylindrical_nodes(tmp_path):
         ("type=CPS3", "type=CPS3, offset=100", "line 16: the parameter 'OFFSET' of \\*ELEMENT is not supported"),
         ("part=Plate", "instance=Old, library=old", "parameter 'INSTANCE' of \\*INSTANCE"),
         ("type=ELEMENT", "combine=UNION", "\\*SURFACE with COMBINE is not supported"),
+        ("type=ELEMENT", "crop", "\\*SURFACE with CROP is not supported"),
         ("*End Assembly", "*Imperfection", "\\*IMPERFECTION is not supported"),
+        ("*End Assembly", "*Ngen\n1, 5", "\\*NGEN is not supported; write out"),
+        ("*End Assembly", "*Elgen\n1, 5", "\\*ELGEN is not supported; write out"),
+        ("*Node", "*System\n1, 0, 0\n*Node", "\\*SYSTEM is not supported; write out"),
         ("instance=Plate-1", "instance=Plate-2", "the instance 'Plate-2' is not defined"),
         ("6, 20, 9, 8", "6, 20, 9, 8, 1, 10, 20, 7", "line 17: a CPS3 element must have a number and 3 nodes"),
     ],

@@ -64,6 +64,8 @@ PLATES = {
     "written/freefem.*": (6, 8, NUMBERS),
     "written/gmsh_[fl]*.bdf": (3, 14, NUMBERS),
     "written/gmsh_small.bdf": (3, 14, ("1", "2", "6", "3")),
+    "written/gmsh_4.0.msh": (3, 6, NAMES, NUMBERS),
+    **{f"written/gmsh_order{order}*": (3, 6 + 8 * (order - 1), NAMES, NUMBERS) for order in (3, 4, 5)},
     "written/gmsh_binary.stl": (4, 6),
     "written/gmsh_solids.stl": (4, 6, NAMES[:2]),
     "written/gmsh_quadratic.inp": (3, 14, NAMES),
@@ -80,6 +82,8 @@ PLATES = {
     "written/netgen_quadratic.vol": (4, 15, NAMES),
     "written/netgen_quadrilaterals.vol": (2, 13, NAMES),
     "written/pynastran_*": (3, 8, NUMBERS),
+    "written/tecio_ordered.dat": (4, 10, NAMES),
+    "written/tecio_steps.dat": (3, 6, NAMES[:2], HALVES),
     "written/triangle.1.*": (8, 8, NUMBERS),
     "written/triangle_quadratic.1.*": (4, 15, NUMBERS),
 }
@@ -102,6 +106,7 @@ REFUSED = {
     "written/medcoupling_two_meshes.med": "2 meshes \\('other', 'plate'\\)",
     "written/mfem_discontinuous.mesh": "'L2_T1_2D_P1' are not supported",
     "written/netgen_neutral.mesh": "Netgen neutral.*save the mesh as .vol",
+    "written/tecio_solution.dat": "solution file holds no mesh; name the grid file",
 }
 
 
@@ -114,7 +119,8 @@ def test_plates(pattern):
         notes = []
         mesh = read_mesh(path, notify=notes.append)
         assert (mesh.cell_count, len(mesh.points)) == (cells, vertices), path.name
-        assert not [note for note in notes if "ignored" in note or "merged" in note]
+        assert not [note for note in notes if "ignored" in note]
+        assert any("merged" in note for note in notes) == path.name.startswith("tecio")  # zones have their own nodes
         for tags in tag_sets or [()]:
             check_halves(mesh, *tags)
 
@@ -140,6 +146,11 @@ def test_other_shapes(name, cells, area, edge_tags):
     figures = describe(read_mesh(DATA / "quirks" / name))
     assert (figures["cells"], figures["area"]) == (cells, pytest.approx(area))
     assert {tag: figures["edge_tags"][tag]["length"] for tag in edge_tags} == edge_tags
+
+
+def test_the_zones_of_su2_are_tags():
+    areas = describe(read_mesh(DATA / "quirks" / "su2_two_zones.su2"))["cell_tags"]
+    assert areas["zone=1"] == areas["zone=2"] == {"cells": 2, "area": 2}
 
 
 def test_su2_with_windows_line_ends_keeps_its_grid():

@@ -90,6 +90,13 @@ def test_distortion_follows_its_formula():
     assert points == pytest.approx(np.column_stack([1 + 2 * (x + shift), 5 * (y + shift)]))
 
 
+@pytest.mark.parametrize(
+    ("source", "defaults"), [("distorted:5x5", {"amplitude": 0.1}), ("voronoi:20", {"seed": 0, "smoothing": 20})]
+)
+def test_defaults(source, defaults):
+    assert np.array_equal(generate(source).points, generate(source, box=(0, 1, 0, 1), **defaults).points)
+
+
 def test_q8_has_mid_side_vertices():
     (cell,) = polygons(generate("q8:1x1", box=(0, 2, 0, 4)))
     assert cell.tolist() == [[0, 0], [1, 0], [2, 0], [2, 2], [2, 4], [1, 4], [0, 4], [0, 2]]

@@ -1,3 +1,5 @@
+import fcntl
+import json
 import shutil
 from pathlib import Path
 
@@ -32,6 +34,28 @@ def test_shares_are_compact_and_make_up_the_mesh(tmp_path, monkeypatch, parts):
         assert shape(share) == shape(mesh.take(np.flatnonzero(np.isin(mesh.cell_ids, share.cell_ids))))
         assert np.array_equal(share.points, mesh.points[share.vertex_ids])
         assert share.cell_count == 576 // parts and len(share.points) < 1.5 * share.cell_count
+
+
+def test_the_layout_is_that_of_the_manual(tmp_path):
+    native.write_native(read_sample(tmp_path, "a.msh", TEXTS["plate2.msh"]), tmp_path / "a.h5")
+    with h5py.File(tmp_path / "a.h5") as file:
+        assert dict(file.attrs) == {"format": b"pvem-mesh", "version": 1}
+        assert {name: data.dtype.name for name, data in file.items()} == {
+            "points": "float64",
+            **dict.fromkeys(["offsets", "vertex_ids", "cell_ids"], "int64"),
+            **dict.fromkeys(["connectivity", "cell_labels", "side_labels"], "int32"),
+            "tags": "uint8",
+        }
+        assert list(dict.fromkeys(file["connectivity"][:])) == list(range(6))
+        tags = json.loads(file["tags"][:].tobytes())
+        assert tags["cells"][file["cell_labels"][list(file["cell_ids"]).index(1)]] == ["steel", "1"]
+        assert ["left", "1"] in tags["sides"]
+
+
+def test_a_locked_file_is_read(tmp_path):
+    with shutil.copyfile(DATA / "mesh-v1.h5", tmp_path / "a.h5").open() as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        assert read_mesh(tmp_path / "a.h5").cell_count == 3
 
 
 def test_more_parts_than_cells():

@@ -108,6 +108,12 @@ def test_binary_gmsh(tmp_path, version, order):
     check_plate(read_sample(tmp_path, "plate.msh", binary_gmsh(version, order)), "1234")
 
 
+def test_binary_gmsh_4_0(tmp_path):
+    cells = [("quad", np.array([[0, 1, 4, 3], [1, 2, 5, 4]]))]
+    meshio.gmsh.write(tmp_path / "a.msh", meshio.Mesh(np.pad(POINTS, [(0, 0), (0, 1)]), cells), "4.0", binary=True)
+    check_halves(read_mesh(tmp_path / "a.msh"))
+
+
 def test_gmsh_entities_in_several_groups(tmp_path):
     assert tagged_sides(read_sample(tmp_path, "a.msh", TEXTS["plate4.msh"]), "9") == LEFT
     text = TEXTS["plate2.msh"].replace("$Elements\n6", "$Elements\n7").replace("$EndEl", "7 3 2 8 1 10 20 8 7\n$EndEl")
@@ -152,6 +158,9 @@ MATLAB = {
     "columns": {"vertices": POINTS, "elements": cell_array([row[:, None] for row in ROWS]), "boundary": [99]},
     "padded with NaN": {"node": POINTS, "elem": PADDED},
     "padded with 0": {"node": POINTS, "elem": np.nan_to_num(PADDED)},
+    "points and cells": {"POINTS": POINTS, "Cells": cell_array(ROWS)},
+    "patch": {"Vertices": POINTS, "Faces": PADDED},
+    "triangulation": {"Points": POINTS, "ConnectivityList": PADDED},
     "lymph": {"region": REGION | {"connectivity_bc": [[1, 4], [2, 5]], "bc_tag": [3, 4]}},
 }
 
@@ -388,6 +397,10 @@ def test_tecplots_own_layout_of_a_zone(tmp_path):
         ("a.msh.gz", gzip.compress(TEXTS["plate2.msh"].encode(), mtime=0)[:-20], "gzip stream is truncated"),
         ("a.geo", "Point(1) = {0, 0, 0};", "CAD format; it holds a geometry and no mesh"),
         ("a.txt", "*KEYWORD\n*NODE", "LS-DYNA format; export"),
+        ("a.plt", "#!TDV112\1\0\0\0", "binary Tecplot format; save it from Tecplot as text"),
+        ("a.dat", "#!TDV112\1\0\0\0", "binary Tecplot format; save it from Tecplot as text"),
+        ("a.pvd", '<VTKFile type="Collection"/>', "VTK collection format; name one of the .vtu files"),
+        ("a.h5.gz", gzip.compress(b"\x89HDF", mtime=0), "gzipped pvem mesh format; unpack it"),
         ("a.med", "x", "is not a MED mesh"),
         ("a.ele", "1 3 0\n1 1 2 3", "a.node is missing"),
     ],

@@ -61,6 +61,7 @@ SQUARE = shapely.box(0, 0, 3, 3)
     [
         (SQUARE.difference(shapely.box(1, 1, 2, 2)).wkt, "polygon 0 has a hole"),
         (shapely.GeometryCollection([SQUARE, SQUARE.exterior]).wkt, "part 1 is a Line"),
+        (shapely.GeometryCollection([SQUARE, SQUARE.centroid]).wkt, "part 1 is a Point"),
         (f"{SQUARE.wkt}\n{SQUARE.wkt}", "only a single geometry"),
         ("POLYGON ((0 0, 1 0, 0 1, 1 1))", "not sound WKT"),
         ("POLYGON Z ((0 0 0, 1 0 1, 0 1 1, 0 0 0))", "tilted surface"),

@@ -145,8 +145,29 @@ def test_small_cells_far_from_the_origin_are_left_intact():
     assert note == "" and size(mesh) == pytest.approx((3, 6, 2e-6, 6e-3), rel=1e-5)
 
 
-def test_a_narrow_gap_stays_open():
-    assert size(from_arrays(*separate(SQUARE, SQUARE + np.array([1.002, 0]))))[3] == pytest.approx(8)
+@pytest.mark.parametrize(("gap", "boundary"), [(4.9e-4, 6), (5.1e-4, 8), (2e-3, 8)])
+def test_a_gap_closes_below_a_thousandth_of_the_thickness(gap, boundary):
+    """A unit square has the thickness 1/2."""
+    mesh = from_arrays(*separate(SQUARE, SQUARE + np.array([1 + gap, 0])))
+    assert size(mesh)[3] == pytest.approx(boundary, abs=3 * gap)
+
+
+def test_what_is_still_done_without_repair():
+    points = [*POINTS, (9, 9), (2, 1e-9)]
+    cells = [[3, 4, 1, 0], [0, 1, 4, 3], [1, 2, 7, 5, 4]]
+    mesh, note = repaired(points, cells, edge_tags={"diagonal": [(0, 4)]}, repair=False)
+    assert note == (
+        "repaired the mesh: reversed 1 clockwise cell, dropped 1 unused vertex, dropped 1 repeated cell, "
+        "ignored 1 tagged line that is no cell's edge"
+    )
+    assert mesh.sizes.tolist() == [4, 5]
+
+
+def test_without_repair_a_node_hangs_and_a_cell_on_other_vertices_overlaps():
+    cells = [[0, 1, 4, 3], [1, 2, 6], [6, 2, 5, 4]]
+    assert size(from_arrays([*POINTS, (1, 0.5)], cells, repair=False))[3] == pytest.approx(8)
+    with pytest.raises(InputError, match="overlaps"):
+        from_arrays(*separate(SQUARE, SQUARE), repair=False)
 
 
 @pytest.mark.parametrize("noise", [0, -1e-12])

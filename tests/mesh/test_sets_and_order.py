@@ -75,6 +75,38 @@ end_header\n"""
     assert [read.cell_tags[label][1] for label in read.cell_labels] == list(map(str, regions))
 
 
+@pytest.mark.parametrize(
+    ("arrays", "tags"),
+    [
+        ({"colour": [3, 3, 4]}, {"colour=4", "4"}),
+        ({"colour": [3, 3, 4], "rank": [0, 1, 1]}, {"colour=4", "rank=1"}),
+        ({"colour": [3, 3, 4], "Region": [0, 1, 1]}, {"colour=4", "Region=1", "1"}),
+        ({"marker": [3, 3, 4], "physical": [0, 1, 1]}, {"marker=4", "physical=1"}),
+        ({"number": range(11)}, set()),
+        ({"material": range(11)}, {"material=10", "10"}),
+        ({"colour": [0, *range(1000)]}, {"colour=999", "999"}),
+        ({"colour": [0, *range(1001)]}, set()),
+    ],
+    ids=lambda value: "-".join(sorted(value)),
+)
+def test_which_integer_arrays_give_tags_to_the_last_cell(tmp_path, arrays, tags):
+    data = {name: [np.array(values)] for name, values in arrays.items()}
+    grid = generate(f"quad:{len(next(iter(arrays.values())))}x1")
+    cells = [("quad", grid.connectivity.reshape(-1, 4))]
+    meshio.write(tmp_path / "a.vtu", meshio.Mesh(np.pad(grid.points, [(0, 0), (0, 1)]), cells, cell_data=data))
+    mesh = read_mesh(tmp_path / "a.vtu")
+    assert set(mesh.cell_tags[mesh.cell_labels[-1]]) == tags
+
+
+def test_the_cell_data_that_meshio_keeps_are_tags(tmp_path):
+    cells = [("triangle", np.array([[0, 1, 4], [0, 4, 3], [1, 2, 5], [1, 5, 4]]))]
+    data = {"material": [np.array([1, 1, 2, 2])]}
+    meshio.write(tmp_path / "a.hmf", meshio.Mesh(POINTS, cells, cell_data=data))
+    check_halves(read_mesh(tmp_path / "a.hmf"), "1", "2")
+    points = "".join(f"{x} {y} 0\n" for x, y in POINTS)
+    check_halves(read_sample(tmp_path, "a.ugrid", f"6 0 2 0 0 0 0\n{points}1 2 5 4\n2 3 6 5\n1\n2\n"), "1", "2")
+
+
 def read_exodus(folder, kind="TRI3", width=2, notify=print, line="BAR2", **variables):
     """The plate as one block of four triangles, of which the second has x = 0 as its third edge."""
     variables = {
@@ -147,7 +179,8 @@ def test_med_in_cylindrical_coordinates_is_refused(tmp_path):
     ("node", "value", "message"),
     [
         ("ZoneType", np.frombuffer(b"Structured", "i1"), "structured CGNS zones are not supported"),
-        ("cells", [22, 0], "element type 22 is not supported"),
+        ("cells", [22, 0], r"polygons \(NGON_n\) are not supported; open it in ParaView"),
+        ("cells", [25, 0], "element type 25 is not supported"),
         ("cells/ElementRange", [1, 9], "range of section 'cells' does not fit"),
         ("GridCoordinates", None, "the link 'GridCoordinates' is not supported"),
     ],

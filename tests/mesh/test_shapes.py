@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import shape_samples as samples
 from shape_samples import mesh_of
-from support import solve
+from support import DATA, solve
 
 from pvem.base.errors import InputError
 from pvem.case.schema import ShapeSection
@@ -131,6 +131,32 @@ def test_the_vertices_of_circles_lie_on_them_and_their_edges_are_known(source):
         assert np.hypot(*(ends - centre).T) == pytest.approx(radius, abs=1e-14)
 
 
+@BACKGROUNDS
+def test_a_circle_inside_one_cell_has_ten_sides_or_more(source):
+    figures = describe(mesh_of(source, [SQUARE, {"circle": [0.54, 0.29, 1e-3], "tag": "pin", "hole": True}]))
+    assert figures["edge_tags"]["pin"]["boundary_edges"] >= 10
+
+
+@BACKGROUNDS
+def test_regions_that_touch_at_a_point_share_a_vertex(source):
+    mesh = mesh_of(source, [{"rectangle": [0, 0.3, 0, 0.3]}, {"rectangle": [0.3, 1, 0.3, 1]}])
+    assert (mesh.points == 0.3).all(axis=1).sum() == 1
+
+
+def test_a_boundary_entry_acts_on_a_shapes_edges_inside_the_domain():
+    case = {
+        "mesh": {"source": "quad:5x5", "shape": [SQUARE, {"rectangle": [0.3, 2, -1, 2], "tag": "hot"}]},
+        "boundary": [{"tag": "left", "dirichlet": 0}, {"tag": "hot", "dirichlet": 1}],
+        "time": {"scheme": "steady"},
+    }
+    assert solve(case, mesh__box=[0, 1, 0, 1]).summary["boundary_flows"]["1"] == pytest.approx(1 / 0.3)
+
+
+def test_a_file_in_place_of_the_source_has_no_shapes():
+    case = {"mesh": {"source": "quad:5x5", "shape": [SQUARE]}, "time": {"end": 0.01}}
+    assert solve(case, mesh__source=DATA / "mesh-v1.h5").summary["area"] == pytest.approx(2)
+
+
 def test_the_box_crops_and_map_coordinates_cost_nothing():
     x, y = 512345.0, 4123456.0
     shapes = [{"circle": [x, y, 100], "tag": "rock"}, {"circle": [x, y - 1e5, 1e5 + 10], "hole": True}]
@@ -188,6 +214,7 @@ def test_a_share_may_be_empty():
         ({"shape": [SQUARE, {"circle": [0.5, 0.5, 1e-12]}]}, "too small beside the box"),
         ({"shape": [SQUARE | {"tag": "left"}]}, "tag cannot be 'left'"),
         ({"shape": [SQUARE], "source": "q8:4x4"}, "use voronoi or quad"),
+        ({"shape": [SQUARE], "source": "distorted:4x4"}, "use voronoi or quad"),
         ({"shape": [SQUARE], "source": "plate.msh"}, "mesh.shape is for generators"),
         ({"shape": [SQUARE], "interfaces": ["x = 0.5"]}, "draw each layer as a rectangle"),
     ],

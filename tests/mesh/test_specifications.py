@@ -100,6 +100,12 @@ def test_the_free_faces_of_an_abaqus_set_are_those_of_its_own_elements(tmp_path,
         ("plate.inp", "6, 20, 9, 8", "4, 20, 9, 8", "element 4 is defined twice"),
         ("plate.inp", "6, 20, 9, 8", "5, 20, 9, 8", "element 5 is defined twice"),
         ("plate.xdmf", "<DataItem", '<DataItem ItemType="HyperSlab"', "'HyperSlab' is not supported"),
+        ("plate.xdmf", "<DataItem", '<DataItem Type="HyperSlab"', "'HyperSlab' is not supported"),
+        ("plate.xdmf", "<DataItem", '<DataItem ItemType="Function"', "'Function' is not supported"),
+        ("plate.xdmf", '"Mixed"', '"2DSMesh"', "structured XDMF grids are not supported; open it in ParaView"),
+        ("mfem.mesh", "mesh v1.3", "INLINE mesh v1.0", "'MFEM INLINE mesh v1.0' is not supported"),
+        *[("plate.unv", "2411", str(number), f"obsolete dataset {number}") for number in (15, 71, 752, 780)],
+        ("plate.bdf", "PSHELL,1,1,.1", "SEBULK,1,PRIMARY", "the card 'SEBULK' is not supported"),
         ("mfem.mesh", "mesh v1.3", "NURBS mesh v1.0", "'MFEM NURBS mesh v1.0' is not supported"),
         ("plate.dat", "E=1,", "E=1, NV=3,", "zones with NV"),
         ("plate.mdpa", "End Nodes", "End Nodes\nBegin CommunicatorData\nEnd CommunicatorData", "one rank's piece"),
@@ -138,6 +144,32 @@ def test_what_is_left_out_is_named(tmp_path, name, content, note):
     notes = []
     read_sample(tmp_path, name, content, notify=notes.append)
     assert note in notes[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "added"),
+    [
+        ("plate.inp", "*End Assembly", "*Boundary\nleft, 11, 11, 20.\n*Dsflux\njoint, S, 5.\n*Equation\n2\n"),
+        ("plate.bdf", "ENDDATA", "SPC,1,10,1,20.\nFORCE,2,30,,1.,1.,0.,0.\nMPC,3,10,1,1.,30,1,-1.\n"),
+        ("plate2.msh", "$Nodes", "$Periodic\n1\n1 2 1\n2\n30 10\n9 7\n$EndPeriodic\n"),
+    ],
+    ids=["Abaqus", "Nastran", "Gmsh"],
+)
+def test_loads_constraints_and_periodicity_are_left_out_without_a_word(tmp_path, name, old, added):
+    notes = []
+    mesh = read_sample(tmp_path, name, SAMPLES[name].replace(old, added + old), notify=notes.append)
+    assert shape(mesh) == shape(read_sample(tmp_path, name, SAMPLES[name]))
+    assert not notes
+
+
+def test_xdmf_2_with_a_list_for_each_coordinate(tmp_path):
+    text = """<Xdmf Version="2.0"><Domain><Grid>
+    <Topology Type="Quadrilateral" NumberOfElements="2" BaseOffset="1">
+    <DataItem Dimensions="2 4" DataType="Int">1 2 5 4 2 3 6 5</DataItem></Topology>
+    <Geometry Type="X_Y"><DataItem Dimensions="6">0 1 2 0 1 2</DataItem><DataItem Dimensions="6">0 0 0 1 1 1</DataItem>
+    </Geometry><Attribute Name="m" Center="Cell"><DataItem Dimensions="2" DataType="Int">1 2</DataItem></Attribute>
+    </Grid></Domain></Xdmf>"""
+    check_halves(read_sample(tmp_path, "a.xmf", text), "1", "2")
 
 
 COARSE = "vertex_parents\n0\ncoarse_elements\n0\nvertices"

@@ -71,6 +71,8 @@ PLATE = 'VARIABLES = "X" "Y"\n' + STEEL + FOAM
         {'"X" "Y"': '"CoordinateX"\n"y [mm]"'},
         {'VARIABLES = "X" "Y"': 'TITLE="a \\"b\\"" variables=x,z'},
         {'"Y"': '"Y" "Z" "T"', "BLOCK": "BLOCK PASSIVEVARLIST=[3-4]", "[1-2]": "[1-4]"},
+        {'"Y"': '"Y" "Z" "T"', "BLOCK": "BLOCK PASSIVEVARLIST = [3, 4]", "[1-2]": "[1-4]"},
+        {'"Y"': '"Y" "T"', "1 1 1\n": "1 1 1\n6*7\n", "=1)\n": "=1)\n6*8\n"},  # one variable needs no packing
         {'"Y"\n': '"Y"\nDATASETAUXDATA a="1"\n', "BLOCK\n": 'BLOCK\nAUXDATA N="7, T=3"\nC=RED\n'},
         {"1 2 5 4\n": '1 2 5 4\nTEXT X=1, Y=2, T="a"\nGEOMETRY T=LINE\n1\n2\n0 0\n1 1\n'},
         {"BLOCK": "BLOCK FACENEIGHBORCONNECTIONS=1", "1 2 5 4\n": "1 2 5 4\n1 2 1\n"},
@@ -128,6 +130,23 @@ def test_cell_centred_tags_and_triangles_among_quadrilaterals(tmp_path, place):
 def test_refusals(tmp_path, old, new, message):
     with pytest.raises(InputError, match=message):
         read_sample(tmp_path, "a.dat", PLATE.replace(old, new))
+
+
+def test_polygonal_zones_that_are_connected(tmp_path):
+    """A negative neighbour points into the lists of cells in other zones: their counts, cells and zones."""
+    counts = "ZONETYPE=FEPolygon Nodes=4 Faces=4 Elements=1 NumConnectedBoundaryFaces=1 TotalNumBoundaryConnections=1"
+    faces = "# face nodes\n1 2 2 3 3 4 4 1\n# left elements\n1 1 1 1\n# right elements"
+    text = f"""VARIABLES = X Y
+    ZONE T=steel {counts}\n0 1 1 0\n0 0 1 1\n{faces}\n0 -1 0 0\n1\n1\n2
+    ZONE T=foam {counts}\n1 2 2 1\n0 0 1 1\n{faces}\n0 0 0 -1\n1\n1\n1"""
+    check_halves(read_sample(tmp_path, "a.dat", text), "steel", "foam")
+
+
+def test_zones_of_other_times_are_not_left_out_in_silence(tmp_path):
+    notes = []
+    text = PLATE.replace('T="steel"', "SOLUTIONTIME=0.5").replace('T="foam"', "SOLUTIONTIME=1")
+    assert read_sample(tmp_path, "a.dat", text, notify=notes.append).cell_count == 1
+    assert notes[0] == "a.dat: took the zones of time 0.5, and left out those of other times"
 
 
 def test_a_polygon_with_a_hole_is_refused(tmp_path):

@@ -101,6 +101,32 @@ def test_strips_become_triangles(tmp_path):
     assert cells == [{3, 0, 4}, {0, 4, 1}, {4, 1, 5}, {1, 5, 2}]
 
 
+def lagrange_cell(shape_name, cell_type, node_count, path):
+    """A file of one cell, with its nodes where VTK has them in the reference cell."""
+    cell = getattr(vtkCommonDataModel, f"vtkLagrange{shape_name}")()
+    cell.GetPointIds().SetNumberOfIds(node_count)
+    cell.GetPoints().SetNumberOfPoints(node_count)
+    if shape_name == "Quadrilateral":
+        cell.SetUniformOrderFromNumPoints(node_count)
+    cell.Initialize()
+    points = np.reshape(cell.GetParametricCoords(), (-1, 3))[:, :2]
+    data = dataset("UnstructuredGrid", points, [(cell_type, range(node_count))])
+    return write(vtkIOXML.vtkXMLUnstructuredGridWriter(), data, path)
+
+
+@pytest.mark.parametrize("order", [3, 4, 7])
+def test_lagrange_triangles_pass_through_the_nodes_on_their_sides(tmp_path, order):
+    mesh = read_mesh(lagrange_cell("Triangle", 69, (order + 1) * (order + 2) // 2, tmp_path / "a.vtu"))
+    steps = np.arange(order) / order
+    ring = np.concatenate([steps, 1 - steps + 1j * steps, 1j * (1 - steps)])
+    assert mesh.points[mesh.connectivity] @ [1, 1j] == pytest.approx(ring)
+
+
+def test_cubic_quadrilaterals_are_refused(tmp_path):
+    with pytest.raises(InputError, match="type 70 and 16 nodes, which is not supported; save it as a polygon"):
+        read_mesh(lagrange_cell("Quadrilateral", 70, 16, tmp_path / "a.vtu"))
+
+
 @pytest.mark.parametrize(("kind", "suffix"), [("UnstructuredGrid", "vtu"), ("PolyData", "vtp")])
 def test_pieces_are_joined(tmp_path, kind, suffix):
     for index, cells in enumerate([CELLS[:1], CELLS[1:]]):
@@ -123,6 +149,8 @@ def test_vtk_reads_our_vtu_and_names_survive_its_writers(tmp_path):
     assert np.array_equal(vtk_to_numpy(grid.GetPoints().GetData())[:, :2], POINTS)
     assert [grid.GetCellType(cell) for cell in range(grid.GetNumberOfCells())] == [7, 7, 7, 3, 3]
     assert shape(read_mesh(tmp_path / "ours.vtu")) == shape(mesh)
+    assert grid.GetCellData().HasArray("pvem_label")
+    assert grid.GetFieldData().HasArray("pvem_tags") and grid.GetFieldData().HasArray("pvem_version")
     for writer, name in [(vtkIOXML.vtkXMLUnstructuredGridWriter(), "a.vtu"), (vtkIOLegacy.vtkDataSetWriter(), "a.vtk")]:
         assert shape(read_mesh(write(writer, grid, tmp_path / name))) == shape(mesh)
 
@@ -198,3 +226,4 @@ def test_the_mesh_of_our_own_results_is_the_one_that_vtk_sees():
     assert np.array_equal(mesh.connectivity, vtk_to_numpy(grid.GetCells().GetConnectivityArray()))
     materials = vtk_to_numpy(grid.GetCellData().GetArray("material"))
     assert [mesh.cell_tags[label] for label in mesh.cell_labels] == [(f"material={n}", str(n)) for n in materials]
+    assert mesh.side_tags == ((),)

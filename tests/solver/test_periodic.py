@@ -68,6 +68,14 @@ def test_values_that_differ_between_images_are_averaged():
         assert np.array_equal(solver.result().points[rows.vertices], rows.points)
 
 
+def test_a_dirichlet_value_is_taken_at_the_left_image_and_both_images_count_as_vertices():
+    case = torus("quad:4x4", boundary=[{"tag": "bottom", "dirichlet": "1 + x"}])
+    result = solve(case, mesh__periodic=["x"])
+    x, y = result.points.T
+    assert result.values[y == 0] == pytest.approx(1 + x[y == 0] % 1)
+    assert (result.summary["vertices"], result.summary["dofs"]) == (25, 20)
+
+
 @pytest.mark.parametrize(
     ("contact", "contacts"),
     [({"between": ["a", "b"]}, 2), ({"tag": ["a", "b"]}, 2), ({"where": "x == 0"}, 1), ({"where": "x == 1"}, 1)],

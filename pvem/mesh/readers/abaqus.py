@@ -14,6 +14,7 @@ from pvem.base.errors import InputError
 from pvem.mesh.draft import Draft
 from pvem.mesh.readers.abaqus_bodies import Body, Members, SetKey, assemble
 from pvem.mesh.readers.abaqus_cards import Card, read_cards
+from pvem.mesh.readers.abaqus_surfaces import LABELS
 from pvem.mesh.readers.coordinates import from_cylindrical
 from pvem.mesh.readers.elements import SOLID, Elements, standard_shape
 from pvem.mesh.readers.text import quote
@@ -21,6 +22,7 @@ from pvem.mesh.readers.text import quote
 _PLANE = re.compile(
     r"(?:D?C?C?(?:PS|PEG?|GAX|AX|2D)|AC2D|ACAX|COH2D|COHAX|EMC2D|M3D|SFM3D|R3D|D?S|STRI)([34689])",
 )
+_SHELL = re.compile(r"M3D|SFM3D|R3D|D?S")  # of those, the ones whose faces are the cells themselves
 _LINE = re.compile(r"(?:T[23]D|DC1D|R2D|RAX|RB2D)(\d)|(?:B[23]|PIPE[23]|D?SAX|MAX)(\d)")
 _POINT_LIKE = ("MASS", "ROTARYI", "SPRING", "DASHPOT", "CONN", "HEATCAP", "GAP")
 _SECTIONS = ("solidsection", "shellsection", "membranesection", "shellgeneralsection")
@@ -34,7 +36,7 @@ def read(path: Path) -> Draft:
         deck.take(card)
     if deck.body is not deck.top:
         raise InputError("the file ends within a *Part or *Instance; it is truncated")
-    return assemble([deck.top, *(deck.instances or deck.parts).values()], deck.spelling)
+    return assemble([deck.top, *(deck.instances or deck.parts).values()], deck.spelling, deck.notes)
 
 
 class _Deck:
@@ -45,6 +47,7 @@ class _Deck:
         self.instances: dict[str, Body] = {}
         self.placement: Card | None = None
         self.spelling: dict[str, str] = {}  # names ignore case; a tag is spelt as it first was
+        self.notes: list[str] = []
 
     def take(self, card: Card) -> None:
         name = card.options.get("name", "")
@@ -136,6 +139,8 @@ class _Deck:
                 raise card.fault(f"{problem}; the list is truncated or damaged")
             rows = lines.values.reshape(-1, size + 1)
         self.body.blocks.append(Elements.alike(rows[:, 1:], shape, {}, rows[:, 0]))
+        if not line and _SHELL.match(kind):
+            self.body.shell_numbers.append(rows[:, 0])
         self.add(self.body, "elset", card.options.get("elset"), [rows[:, 0]])
 
     def set(self, card: Card) -> None:
@@ -163,18 +168,28 @@ class _Deck:
             self.add(body, kind, name, [card.scanner().lines(None, "the set").as_integers().values])
 
     def surface(self, card: Card) -> None:
-        """Each line has a node set; or an element set and a face, without which the free faces are meant."""
+        """Each line has a node set, or an element set and perhaps a label. `abaqus_surfaces` says what that means."""
         if parameters := card.options.keys() & {"combine", "crop"}:
             raise card.fault(f"*SURFACE with {parameters.pop().upper()} is not supported; list the faces")
         kind = card.options.get("type", "element").lower()
-        for row in card.rows() if kind in ("element", "node") else ():
-            label = row[-1].upper() if len(row) > 1 and kind == "element" else "EDGE"
-            face = re.fullmatch(r"[SE]([1-4])", label)
-            if not face and label not in ("EDGE", "SPOS", "SNEG", "END1", "END2"):
+        name = card.options.get("name", "")
+        rows = card.rows()
+        if kind not in ("element", "node") or not rows:
+            self.notes.append(f"ignored the surface {quote(name)}, which lists neither elements nor nodes")
+            return
+        for row in rows:
+            if kind == "node":
+                for body, members in self.lookup(card, "nset", row[0], self.body):
+                    self.add(body, "nset", name, members)
+                continue
+            label = row[-1].upper() if len(row) > 1 else ""
+            if label in ("END1", "END2"):
+                self.notes.append(f"ignored the ends of lines in the surface {quote(name)}")
+            elif label in LABELS:
+                for body, members in self.lookup(card, "elset", row[0], self.body):
+                    self.add(body, label, name, members)
+            else:
                 raise card.fault(f"*SURFACE with {quote(label)} is not supported; list the faces as S1 to S4")
-            role = "nset" if kind == "node" else f"s{face[1]}" if face else "free" if label == "EDGE" else "elset"
-            for body, members in self.lookup(card, "nset" if kind == "node" else "elset", row[0], self.body):
-                self.add(body, role, card.options.get("name"), members)
 
 
 def _place(points: Array, instance: Card) -> Array:

@@ -9,17 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pvem.base.arrays import Array, group_of, ranges
+from pvem.base.arrays import Array, group_of
 from pvem.base.errors import InputError
 from pvem.mesh.draft import Draft, Groups, join_groups
-from pvem.mesh.readers.elements import Elements, edge_keys, index_nodes, join, join_pieces, positions, to_draft
+from pvem.mesh.readers.abaqus_surfaces import LABELS, selected_sides
+from pvem.mesh.readers.elements import Elements, index_nodes, join, join_pieces, positions, to_draft
 from pvem.mesh.readers.text import quote
 
 Members = Array | range  # the deck's numbers; a range may be far longer than the deck
 
 
 class SetKey(NamedTuple):
-    kind: str  # nset, elset, material, free for a surface of free faces, or s1 to s4 for one of given faces
+    kind: str  # nset, elset or material; or a surface's label, and later what that selects
     name: str  # in lower case
     is_global: bool  # defined by the assembly, or by a deck without parts
 
@@ -36,20 +37,36 @@ class Body:
     node_numbers: list[Array] = field(default_factory=lambda: [np.empty(0, int)])
     points: list[Array] = field(default_factory=lambda: [np.empty((0, 3))])
     blocks: list[Elements] = field(default_factory=list)
+    shell_numbers: list[Array] = field(default_factory=lambda: [np.empty(0, int)])
     sets: dict[SetKey, list[Members]] = field(default_factory=dict)
 
     def instance(self, name: str) -> "Body":
         sets = {key: list(members) for key, members in self.sets.items()}
-        return Body(name, list(self.node_numbers), list(self.points), list(self.blocks), sets)
+        return Body(name, list(self.node_numbers), list(self.points), list(self.blocks), list(self.shell_numbers), sets)
 
     def nodes_of(self, members: list[Members]) -> Array:
         """The numbers of the nodes on the sides of these elements."""
         elements = join(self.blocks)
         return elements.outlines(_indices(elements.numbers, members))[1]
 
+    def settle_surfaces(self) -> None:
+        """Replace the label of each surface by what it selects of each kind of element."""
+        elements = join(self.blocks)
+        assert elements.numbers is not None
+        is_shell = np.isin(elements.numbers, np.concatenate(self.shell_numbers))
+        is_line = elements.shapes[:, 0] == 1
+        for key in [key for key in self.sets if key.kind in LABELS]:
+            members = _indices(elements.numbers, self.sets.pop(key))
+            for selection, is_of_kind in zip(LABELS[key.kind], (~is_shell & ~is_line, is_shell, is_line)):
+                chosen = members[is_of_kind[members]]
+                if selection and len(chosen):
+                    self.sets.setdefault(key._replace(kind=selection), []).append(elements.numbers[chosen])
 
-def assemble(bodies: list[Body], spelling: dict[str, str]) -> Draft:
+
+def assemble(bodies: list[Body], spelling: dict[str, str], notes: list[str]) -> Draft:
     bodies = [body for body in bodies if body.blocks]
+    for body in bodies:
+        body.settle_surfaces()
     # An assembly's node set hides a part's node sets and surfaces of that name, and its element set the part's.
     hiding = {(key.name, key.tags_edges) for body in bodies for key in body.sets if key.is_global}
     hiding -= {(key.name, False) for body in bodies for key in body.sets if key.kind == "material"}
@@ -72,6 +89,7 @@ def assemble(bodies: list[Body], spelling: dict[str, str]) -> Draft:
         pieces.append(_resolve(body, tags))
     joined = {name: next(iter(own)) for name, own in owners.items() if len(own) > 1}
     notes = [
+        *dict.fromkeys(notes),
         *_note(hidden, "is the assembly's set; a part's is"),
         *_note(joined, "joins the sets of several instances; one alone is"),
     ]
@@ -100,13 +118,9 @@ def _resolve(body: Body, tags: dict[SetKey, tuple[str, ...]]) -> tuple[Array, El
             node_sets.append((tags[key], members))
         elif not key.tags_edges:
             groups.append((tags[key], members))
-        elif key.kind == "free":
-            pairs = _free_faces(elements, members, len(points))
-            faces.append(Elements.tagged_lines(pairs, {tags[key]: np.arange(len(pairs))}))
         else:
-            face = int(key.kind[1]) - 1
-            cells = members[(elements.shapes[members, 0] == 2) & (elements.shapes[members, 1] > face)]
-            faces.append(elements.tagged_sides(cells, np.full(len(cells), face), tags[key]))
+            pairs = selected_sides(elements, members, key.kind, len(points))
+            faces.append(Elements.tagged_lines(pairs, {tags[key]: np.arange(len(pairs))}))
     own: Groups = join_groups(groups)
     return points, join([replace(elements, groups=own), *faces, Elements.node_sets(join_groups(node_sets))])
 
@@ -122,19 +136,6 @@ def _refuse_redefinitions(elements: Elements) -> None:
         differing = repeats[group_of(offsets, np.flatnonzero(nodes != elements.outlines(first[repeats])[1]))]
     for number in elements.numbers[differing[:1]]:
         raise InputError(f"element {number} is defined twice, with different nodes; give each its own number")
-
-
-def _free_faces(elements: Elements, members: Array, point_count: int) -> Array:
-    """The pairs of nodes along the lines among the members, and along their cells' sides that no other cell has."""
-    dimensions, corners, _ = elements.shapes.T
-
-    def sides_of(cells: Array) -> Array:
-        return elements.sides(np.repeat(cells, corners[cells]), ranges(np.zeros_like(cells), corners[cells]))
-
-    keys, uses = np.unique(edge_keys(sides_of(np.flatnonzero(dimensions == 2)), point_count), return_counts=True)
-    pairs = sides_of(members[dimensions[members] == 2])
-    is_free = np.isin(edge_keys(pairs, point_count), keys[uses == 1])
-    return np.concatenate([pairs[is_free], elements.segments(members[dimensions[members] == 1])])
 
 
 def _indices(defined: Array | None, listed: list[Members]) -> Array:

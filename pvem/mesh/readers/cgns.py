@@ -27,6 +27,7 @@ _DATA = " data"
 # Element type: dimension, nodes
 _TYPES = {2: (0, 1), 3: (1, 2), 4: (1, 3), 5: (2, 3), 6: (2, 6), 7: (2, 4), 8: (2, 8), 9: (2, 9)}
 _MIXED = 20
+_POLYGONS = 22
 
 
 def read(path: Path) -> Draft:
@@ -96,6 +97,8 @@ def _section(name: str, section: Any) -> Elements:
 
 
 def _unsupported(kind: int) -> InputError:
+    if kind == _POLYGONS:
+        return InputError(f"CGNS polygons (NGON_n) are not supported; {PARAVIEW}")
     return InputError(f"CGNS element type {kind} is not supported; use triangles and quadrilaterals of order 1 or 2")
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from pvem.base.arrays import Array, group_of, offsets_of, ranges
 from pvem.base.errors import InputError
 from pvem.mesh.draft import Draft, Groups, join_groups, members_by_value
+from pvem.mesh.topology import edge_keys
 
 SOLID = "this is a 3D mesh ({}); pvem needs a 2D mesh, so mesh a plane section instead"
 NODE_SET = -1  # in place of a dimension: the element is a set of nodes
@@ -110,10 +111,10 @@ class Elements:
         sizes = np.repeat(np.diff(offsets), orders)
         return np.column_stack([nodes[starts + steps], nodes[starts + (steps + 1) % sizes]])
 
-    def tagged_sides(self, cells: Array, sides: Array, tags: tuple[str, ...]) -> "Elements":
-        """Lines that tag these sides of these cells."""
-        pairs = self.sides(cells, sides)
-        return Elements.tagged_lines(pairs, {tags: np.arange(len(pairs))})
+    def all_sides(self, cells: Array) -> tuple[Array, Array]:
+        """The cell and the number of every side of the given cells."""
+        corners = self.shapes[cells, 1]
+        return np.repeat(cells, corners), ranges(np.zeros_like(cells), corners)
 
 
 def join(blocks: list[Elements]) -> Elements:
@@ -173,9 +174,7 @@ def _along_curved_sides(elements: Elements, lines: Groups, point_count: int) -> 
     curved = np.flatnonzero((elements.shapes[:, 0] == 2) & (elements.shapes[:, 2] > 1))
     if not lines or not len(curved):
         return lines
-    corners = elements.shapes[curved, 1]
-    cells = np.repeat(curved, corners)
-    sides = ranges(np.zeros_like(corners), corners)
+    cells, sides = elements.all_sides(curved)
     following = (sides + 1) % elements.shapes[cells, 1]
     ends = elements.nodes[elements.starts[cells, None] + np.column_stack([sides, following])]
     wanted = np.concatenate(list(lines.values()))
@@ -186,11 +185,6 @@ def _along_curved_sides(elements: Elements, lines: Groups, point_count: int) -> 
         tags: np.concatenate([pairs[own < 0], elements.sides(cells[own[own >= 0]], sides[own[own >= 0]])])
         for (tags, pairs), own in zip(lines.items(), np.split(found, bounds))
     }
-
-
-def edge_keys(pairs: Array, point_count: int) -> Array:
-    """One integer for each pair of vertices, whichever comes first. Keys sort by lower and then by higher vertex."""
-    return pairs.min(axis=1) * point_count + pairs.max(axis=1)
 
 
 def positions(numbers: Array, wanted: Array) -> Array:

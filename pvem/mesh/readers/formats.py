@@ -66,6 +66,7 @@ FORMATS = (
     Format("MOAB", ".h5m", b"", "other:read_by_extension"),
     Format("HMF", ".hmf", b"", "other:read_by_extension"),
     Format("FLAC3D", ".f3grid", b"", "other:read_by_extension"),
+    Format("gzipped pvem mesh", ".h5 .hdf5", remedy="unpack it with gunzip, so that each rank can read its share"),
     Format("COMSOL", ".mphtxt .mphbin .mph", rb"^\d+ Mesh\b", remedy="export the mesh from COMSOL as NASTRAN (.nas)"),
     Format(
         "MODFLOW DISV", ".disv", rb"^[ \t]*BEGIN[ \t]+CELL2D", remedy="export the grid with FloPy's Vtk class as .vtu"
@@ -78,7 +79,7 @@ FORMATS = (
     Format("VTK collection", ".vtm .vtmb .pvd", remedy="name one of the .vtu files that it lists, or " + PARAVIEW),
     Format("Fluent case or EnSight", ".cas .case", remedy=PARAVIEW),
     Format("OpenFOAM", ".foam", rb"^FoamFile\b", remedy="run foamToVTK, and name the file of a flat patch"),
-    Format("binary Tecplot", ".plt .szplt", remedy="save it from Tecplot as text (.dat)"),
+    Format("binary Tecplot", ".plt .szplt", rb"\A#!(TDV|SZPLT)", remedy="save it from Tecplot as text (.dat)"),
     Format("Gambit", ".neu", rb"\*\* GAMBIT NEUTRAL FILE", remedy=PARAVIEW),
     Format("Plot3D", ".p3d", remedy="open it in Gmsh, and save the mesh as .msh"),
     Format("ANSYS archive", ".cdb", rb"^NBLOCK,", remedy="read it with mapdl-archive, and save its grid as .vtu"),
@@ -116,8 +117,9 @@ def identify(path: Path) -> Format:
 
 
 def _by_content(path: Path, likely: list[Format]) -> Format | None:
-    head = plain_text(read_bytes(path, _HEAD_BYTES), ())
-    head = re.sub(rb"(?m)^[ \t]*(%|//|!).*", b"", head)
+    head = read_bytes(path, _HEAD_BYTES)
+    if not head.startswith((b"#!TDV", b"#!SZPLT")):  # binary Tecplot starts as a comment does
+        head = re.sub(rb"(?m)^[ \t]*(%|//|!).*", b"", plain_text(head, ()))
     # Bare counts are no evidence without the extension.
     others = [each for each in FORMATS if each.signature not in (_first_line(3), _first_line(5))]
     # The formats that are only recognised come first, as LS-DYNA's *NODE would pass for Abaqus's.

@@ -17,9 +17,10 @@ import numpy as np
 from pvem.base.arrays import Array, offsets_of, ranges
 from pvem.base.errors import InputError
 from pvem.mesh.draft import Draft, join_groups, numbered_groups, overlay
-from pvem.mesh.readers.elements import SOLID, Elements, edge_keys, join, look_up, to_draft
+from pvem.mesh.readers.elements import SOLID, Elements, join, look_up, to_draft
 from pvem.mesh.readers.scanner import Scanner
 from pvem.mesh.readers.text import decode, plain_text, quote, read_bytes
+from pvem.mesh.topology import edge_keys
 
 _EXPORT = "save it with Mesh::PrintVTU"
 _SPACE = re.compile(
@@ -100,7 +101,7 @@ def _curved(scanner: Scanner, cells: Elements, vertex_count: int) -> tuple[Array
     values = scanner.section(rb"mfem_").lines(None, "the nodes").values
 
     corners = cells.shapes[:, 1].astype(np.int64)
-    sides = cells.sides(np.repeat(np.arange(len(corners)), corners), ranges(np.zeros_like(corners), corners))
+    sides = cells.sides(*cells.all_sides(np.arange(len(corners))))
     if not 0 <= sides.min(initial=0) <= sides.max(initial=0) < vertex_count < 2**31:
         raise InputError(f"a cell uses a vertex that is not among the {vertex_count} declared")
     _, first_side, edge = np.unique(edge_keys(sides, vertex_count), return_index=True, return_inverse=True)

@@ -38,6 +38,8 @@ class _Zone:
 
 def read(path: Path) -> Draft:
     scanner = Scanner(plain_text(read_bytes(path), ()))
+    if re.search(rb"(?i)\bFILETYPE\s*=\s*SOLUTION\b", scanner.data):
+        raise InputError("a Tecplot solution file holds no mesh; name the grid file that goes with it")
     names = _variable_names(scanner)
     zones: list[_Zone] = []
     while scanner.skip_to(rb"(?im)^[ \t]*ZONE\b"):
@@ -48,7 +50,9 @@ def read(path: Path) -> Draft:
             numbers.expect_no_number("the zone's values or cells")
     # Of zones that are steps in time, the first count.
     first = next((zone.header.time for zone in zones if zone.header.time is not None), None)
-    return _joined([zone for zone in zones if zone.header.time in (None, first)], names)
+    kept = [zone for zone in zones if zone.header.time in (None, first)]
+    notes = (f"took the zones of time {first:g}, and left out those of other times",) if kept != zones else ()
+    return replace(_joined(kept, names), notes=notes)
 
 
 def _variable_names(scanner: Scanner) -> list[str]:

@@ -10,7 +10,8 @@ from pvem.mesh.readers.text import decode, quote
 STRING = rb""""(?:\\"|[^"\n])*"|'[^'\n]*'"""
 END_OF_RECORD = rb"(?im)^[ \t]*(ZONE|TEXT|GEOMETRY|CUSTOMLABELS|DATASETAUXDATA|VARAUXDATA|TITLE|FILETYPE|VARIABLES)\b"
 
-_SETTING = re.compile(rb"[\s,]*(AUXDATA\s+)?([a-z][\w.]*)\s*=\s*(%b|\([^()]*\)|[^\s,]+)" % STRING, re.IGNORECASE)
+_VALUE = STRING + rb"|\([^()]*\)|\[[^][]*\]|[^\s,]+"
+_SETTING = re.compile(rb"[\s,]*(AUXDATA\s+)?([a-z][\w.]*)\s*=\s*(%b)" % _VALUE, re.IGNORECASE)
 _SYNONYMS = {"N": "NODES", "E": "ELEMENTS", "ET": "ZONETYPE", "F": "DATAPACKING"}
 _KEYS = {
     *("T", "ZONETYPE", "DATAPACKING", "I", "J", "K", "NODES", "ELEMENTS", "FACES", "STRANDID", "SOLUTIONTIME"),
@@ -95,7 +96,8 @@ class ZoneHeader:
         self.listed = [number for number in range(self._variable_count) if number not in absent]
 
         has_cell_values = bool(self.cell_centred.intersection(self.listed))
-        packing = self._settings.get("DATAPACKING", "BLOCK" if has_cell_values or self.kind == "POLYGON" else "")
+        is_evident = has_cell_values or self.kind == "POLYGON" or len(self.listed) == 1
+        packing = self._settings.get("DATAPACKING", "BLOCK" if is_evident else "")
         self.is_block = packing.removeprefix("FE") == "BLOCK"
         if has_cell_values and not self.is_block:
             raise self.fault("cell-centred variables need DATAPACKING=BLOCK")

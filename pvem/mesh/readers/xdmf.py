@@ -15,6 +15,7 @@ from pvem.base.arrays import Array
 from pvem.base.errors import InputError
 from pvem.mesh.draft import Draft, Groups, as_integers, join_groups
 from pvem.mesh.readers.elements import SOLID, Elements, join, join_pieces, look_up, to_draft
+from pvem.mesh.readers.formats import PARAVIEW
 from pvem.mesh.readers.hdf5 import open_hdf5, values_of
 from pvem.mesh.readers.lists import typed_lists
 from pvem.mesh.readers.markup import Element, child, count_in, numbers_in, parse_xml
@@ -42,7 +43,10 @@ def read(path: Path) -> Draft:
     pieces: list[tuple[Array, list[Elements]]] = []
     node_sets: list[list[Elements]] = []  # of each piece
     for grid in _grids(child(root, "Domain")):
-        geometry, topology = grid.find("Geometry"), grid.find("Topology")
+        geometry = grid.find("Geometry")
+        topology = grid.find("Topology")
+        if topology is not None and _topology_type(topology).endswith("mesh"):  # such as 2DCoRectMesh
+            raise InputError(f"structured XDMF grids are not supported; {PARAVIEW}")
         # A grid without points of its own includes, or refers to, those of the mesh before it.
         if geometry is not None and "Reference" not in geometry.attrib:
             points = file.points(geometry)
@@ -67,6 +71,10 @@ def read(path: Path) -> Draft:
 def _is_untyped_integers(item: Element) -> bool:
     """DOLFIN writes a mesh function as text without its type."""
     return not item.attrib.keys() & {"DataType", "NumberType"} and not re.search(r"[^\d\s-]|\d{16}", item.text or ".")
+
+
+def _topology_type(topology: Element) -> str:
+    return topology.get("TopologyType", topology.get("Type", "")).lower()
 
 
 def _set_type(element: Element) -> str:
@@ -98,7 +106,7 @@ class _File:
         raise InputError(f"the <Geometry> of type {quote(kind)} does not hold a list of points; save it as XY or XYZ")
 
     def elements(self, topology: Element) -> Elements:
-        name = topology.get("TopologyType", topology.get("Type", "")).lower()
+        name = _topology_type(topology)
         rows = as_integers(self.values(child(topology, "DataItem")), "vertex indices")
         if "Order" in topology.attrib:
             raise InputError("a <Topology> with its own Order of nodes is not supported; save the mesh as VTU")
@@ -145,8 +153,9 @@ class _File:
     def values(self, item: Element) -> Array:
         if "Reference" in item.attrib:
             item = self.referent(item)
-        if item.get("ItemType", "Uniform") != "Uniform":
-            raise InputError(f"a <DataItem> of type {quote(item.get('ItemType', ''))} is not supported; save as VTU")
+        item_type = item.get("ItemType", item.get("Type", "Uniform"))
+        if item_type.lower() in ("hyperslab", "function", "coordinates", "collection", "tree"):
+            raise InputError(f"a <DataItem> of type {quote(item_type)} is not supported; save as VTU")
         words = item.get("Dimensions", "").split()
         if not words or not all(word.isascii() and word.isdigit() and len(word) < 19 for word in words[:9]):
             raise InputError("a <DataItem> has no valid Dimensions")

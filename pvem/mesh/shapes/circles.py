@@ -10,9 +10,10 @@ from pvem.base.arrays import Array, offsets_of, ranges
 from pvem.mesh.boxes import boxes_around, meeting_boxes
 from pvem.mesh.measures import cross
 from pvem.mesh.polygons import Mesh
-from pvem.mesh.readers.elements import edge_keys, positions
+from pvem.mesh.readers.elements import positions
 from pvem.mesh.shapes.graph import Kind, lengths, projections
 from pvem.mesh.shapes.shape import Shape
+from pvem.mesh.topology import edge_keys
 
 WIDEST_ARC = np.pi / 5  # that one chord spans
 # A ring that is thinner than this many sagittas gets the same angles inside and out, and so keeps its thickness.

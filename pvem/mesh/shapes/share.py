@@ -14,13 +14,12 @@ from pvem.base.errors import InputError
 from pvem.mesh.checks import place
 from pvem.mesh.measures import areas_and_perimeters, centres
 from pvem.mesh.polygons import MAX_CELL_VERTICES, Mesh
-from pvem.mesh.readers.elements import edge_keys
 from pvem.mesh.shapes import merging, tags
 from pvem.mesh.shapes.cutting import Cut, cut
 from pvem.mesh.shapes.graph import Kind, lengths, projections, too_close
 from pvem.mesh.shapes.painting import Drawing, Painting
 from pvem.mesh.shapes.shape import Shape
-from pvem.mesh.topology import twins
+from pvem.mesh.topology import edge_keys, twins
 from pvem.mesh.voronoi.lattice import Lattice
 
 _MARGIN = merging.REACH + 20  # in cells; the rest is for cutting, and for the ragged rim of a Voronoi window

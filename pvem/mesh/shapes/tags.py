@@ -5,9 +5,10 @@ import numpy as np
 from pvem.base.arrays import Array
 from pvem.mesh.boxes import meeting_boxes
 from pvem.mesh.polygons import WALL_TAGS, TagSets
-from pvem.mesh.readers.elements import edge_keys, positions
+from pvem.mesh.readers.elements import positions
 from pvem.mesh.shapes.cutting import Cut
 from pvem.mesh.shapes.painting import NOTHING, Drawing
+from pvem.mesh.topology import edge_keys
 
 
 def region_labels(drawing: Drawing) -> tuple[Array, TagSets]:
