@@ -13,8 +13,9 @@ from pvem.case.calculus import derivative
 from pvem.case.expression import number
 from pvem.operator.linear_solver import LinearSolver
 from pvem.operator.operator import Operator
-from pvem.parallel.collective import global_min, global_sum
+from pvem.parallel.collective import global_max, global_min, global_sum
 from pvem.parallel.petsc import Resources
+from pvem.space.space import Space
 
 
 class Errors(NamedTuple):
@@ -27,20 +28,22 @@ def relative_errors(
     mesh: AdaptedMesh,
     estimators: Sequence[Estimator],
     instant: Instant,
-    least_ranges: Sequence[float],
-    least_norms: Sequence[float],
-    with_data: bool = True,
+    least_ranges: Array,
+    least_norms: Array,
 ) -> Errors:
-    """A field that is all but uniform has only noise for a norm. So it counts as having the least norm at least, and
-    that of a change by the least range across a square of its worst conductor."""
+    """Each estimator's squares are divided by max(|u_h|^2, least_norm^2, least_range^2 * min K).
+
+    The last is the energy of a change by that range across a square of the worst conductor. The two floors serve a
+    field that is all but uniform, whose norm is only noise. Each field has a range, and each estimator a norm.
+    """
     comm = mesh.comm
     squares = np.zeros(len(mesh.leaves))
     norms = []
-    for estimator, least_range, least_norm in zip(estimators, least_ranges, least_norms):
-        residuals = estimator(instant, with_data)
+    for estimator, least_norm in zip(estimators, least_norms):
+        residuals = estimator(instant)
         energy = global_sum(comm, residuals.energies.sum())
         worst = np.nan_to_num(global_min(comm, float(residuals.least_conductivity)), posinf=0)
-        floor = max(least_norm**2, least_range**2 * worst)
+        floor = max(least_norm**2, least_ranges[estimator.field] ** 2 * worst)
         of_field = mesh.rows.add(residuals.terms @ WEIGHTS[estimator.order])
         # On a mesh that misses the field altogether, the error is all that there is of it.
         squares += of_field / (max(energy, floor, global_sum(comm, of_field.sum())) or 1)
@@ -52,6 +55,12 @@ def relative_errors(
             "check that the conductivity and the boundary values stay finite"
         )
     return Errors(squares, total, norms)
+
+
+def extremes_of(spaces: Sequence[Space], state: Array) -> Array:
+    """Of each field, -min u and max u at the vertices: shape (fields, 2)."""
+    values = [space.at_own_vertices(state) for space in spaces]
+    return global_max(spaces[0].comm, [[-each.min(initial=np.inf), each.max(initial=-np.inf)] for each in values])
 
 
 def rates_of(operator: Operator, time: float, state: Array, duration: float) -> Array:

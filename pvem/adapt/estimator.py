@@ -10,6 +10,7 @@ g = n . K n / (the cell's extent along n) is a conductance, and g' that of the n
 need no special care.
 """
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -42,6 +43,7 @@ class Instant(NamedTuple):
     state: Array
     rates: Array | None = None  # du/dt at the dofs; None for a steady state
     span: float = np.inf  # for how long a residual acts: in less than h^2 c / K it cannot build up its full error
+    meets_equation: bool = True  # else only how well the mesh represents the function is judged
 
 
 class Residuals(NamedTuple):
@@ -87,9 +89,9 @@ class Estimator:
         is_uniform = all(formula.node.variables <= {"cell"} for formula in properties) and space.measure.is_uniform
         self._is_plain = space.order == 1 and is_uniform
 
-    def __call__(self, instant: Instant, with_data: bool = True) -> Residuals:
-        """Collective. Without the data's residuals, it only judges how well the mesh represents a function."""
-        with_data &= not self._is_inert
+    def __call__(self, instant: Instant) -> Residuals:
+        """Collective."""
+        with_data = instant.meets_equation and not self._is_inert
         space = self._space
         mesh = space.subdomain.mesh
         terms = np.zeros((mesh.cell_count, 3))
@@ -100,7 +102,7 @@ class Estimator:
         with together(space.comm):
             for batch in self._cells.batches():
                 if self._is_plain:
-                    batch.elements.rule = polygon_rule(batch.polygons, 1)
+                    batch = _with_one_point_rule(batch)
                 conductivity, fluxes, energies[batch.indices] = self._fluxes(batch, instant)
                 means = np.trace(conductivity, axis1=1, axis2=2) / 2
                 least = min(least, means[means > 0].min(initial=np.inf))
@@ -206,6 +208,14 @@ def estimators_of(
     """One for where the field diffuses, and one for where it does not."""
     kinds = sorted({material.conductivity.is_zero for material in physics.materials})
     return [Estimator(all_cells, field, physics, contacts, is_inert) for is_inert in kinds]
+
+
+def _with_one_point_rule(batch: Batch) -> Batch:
+    plain = copy.copy(batch)
+    plain.elements = copy.copy(batch.elements)
+    plain.elements.rule = polygon_rule(batch.polygons, 1)
+    vars(plain).pop("at_rule", None)
+    return plain
 
 
 def _inward_flux(condition: Condition) -> Formula:

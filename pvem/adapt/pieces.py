@@ -26,16 +26,20 @@ class Pieces(NamedTuple):
 
 
 class PieceAssembler:
-    """For the own cells. `functions` has the shape (n_local, n)."""
+    """For the local cells. `functions` has the shape (n_local, n)."""
 
     def __init__(self, space: Space, functions: Array) -> None:
         self._space = space
         self._functions = functions
-        own = space.subdomain.own_cells
-        offsets = offsets_of(space.order * space.subdomain.mesh.sizes[own])
+        mesh = space.subdomain.mesh
+        offsets = offsets_of(space.order * mesh.sizes)
         count = functions.shape[1]
-        shapes = (offsets[-1], 2 + 2 * count), (len(own), 3, 2), (len(own), dimension(space.order), count)
-        self._pieces = Pieces(offsets, *map(np.empty, shapes))
+        self._pieces = Pieces(
+            offsets,
+            nodes=np.empty((offsets[-1], 2 + 2 * count)),
+            frames=np.empty((mesh.cell_count, 3, 2)),
+            polynomials=np.empty((mesh.cell_count, dimension(space.order), count)),
+        )
 
     def add(self, batch: Batch) -> None:
         pieces = self._pieces
@@ -46,10 +50,10 @@ class PieceAssembler:
         nodes = elements.nodes()
         values = dofs[:, : nodes.shape[1]]
         remainders = values - elements.basis(nodes[..., 0], nodes[..., 1]) @ polynomials
-        slots = pieces.offsets[batch.selection, None] + np.arange(nodes.shape[1])
+        slots = pieces.offsets[batch.indices, None] + np.arange(nodes.shape[1])
         pieces.nodes[slots] = np.concatenate([nodes + centroids, values, remainders], axis=2)
-        matrices, pieces.polynomials[batch.selection] = elements.in_monomials(polynomials)
-        pieces.frames[batch.selection] = np.concatenate([matrices, centroids], axis=1)
+        matrices, pieces.polynomials[batch.indices] = elements.in_monomials(polynomials)
+        pieces.frames[batch.indices] = np.concatenate([matrices, centroids], axis=1)
 
     def sent_to(self, overlaps: Overlaps) -> tuple[Pieces, Overlaps]:
         """The pieces that a rank's cells of the next mesh overlap, and where among them those lie. Collective."""
@@ -58,14 +62,18 @@ class PieceAssembler:
         offsets, nodes, frames, polynomials = self._pieces
         if comm.size == 1:
             return self._pieces, overlaps
-        count = len(frames)
-        own = RemoteRows(comm, count, subdomain.mesh.cell_ids[subdomain.own_cells])
+        cells = subdomain.own_cells
+        count = len(cells)
+        own = RemoteRows(comm, count, subdomain.mesh.cell_ids[cells])
         ids = np.unique(ranges(*overlaps))
         wanted = RemoteRows(comm, count, ids)
-        sizes = own.put(np.diff(offsets))
-        nodes = wanted.members(sizes).get(own.members(sizes).put(nodes))
+        own_sizes = np.diff(offsets)[cells]
+        sizes = own.put(own_sizes)
         pieces = Pieces(
-            offsets_of(wanted.get(sizes)), nodes, wanted.get(own.put(frames)), wanted.get(own.put(polynomials))
+            offsets_of(wanted.get(sizes)),
+            wanted.members(sizes).get(own.members(sizes).put(nodes[ranges(offsets[cells], own_sizes)])),
+            wanted.get(own.put(frames[cells])),
+            wanted.get(own.put(polynomials[cells])),
         )
         return pieces, Overlaps(np.searchsorted(ids, overlaps.first), overlaps.counts)
 

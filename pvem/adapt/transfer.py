@@ -41,7 +41,7 @@ def transfer(
     assembler = PieceAssembler(old.cells.space, functions)
     old_heats = _CellHeats(old)
     with together(comm):
-        for batch in old.cells.batches(old.cells.space.subdomain.own_cells):
+        for batch in old.cells.batches():
             assembler.add(batch)
             old_heats.add(batch)
     heats = old_heats(functions)
@@ -66,6 +66,7 @@ def transfer(
     rows[own] += _local_correction(new, new_heats, defects, own, rows[own] - low, high - rows[own])
     rows[own] = np.clip(rows[own], low, high)
     is_own = space.subdomain.cell_owners == comm.rank
+    heats = heats[old.cells.space.subdomain.own_cells]
     wanted, found, size = global_sum(comm, [heats.sum(), heats_now()[is_own].sum(), np.abs(heats).sum()])
     rows[own] = _with_heat(new.operator, own, rows[own], wanted - found, low, high, _ROUND_OFF * size)
 

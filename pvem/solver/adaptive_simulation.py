@@ -12,9 +12,10 @@ from pvem.output.recorder import Recorder
 from pvem.parallel.collective import global_max
 from pvem.parallel.petsc import Resources
 from pvem.parallel.watch import Verdict
-from pvem.solver.adaptor import Adaptor
 from pvem.solver.model import Model
 from pvem.solver.simulation import Simulation
+from pvem.solver.steady_adaptor import SteadyAdaptor
+from pvem.solver.transient_adaptor import TransientAdaptor
 
 if TYPE_CHECKING:
     from pvem.output.adaptive_recorder import AdaptiveRecorder
@@ -32,6 +33,8 @@ class AdaptiveSimulation(Simulation):
     def set_rows(self, rows: Array) -> None:
         super().set_rows(rows)
         self._adaptor.note_new_state()
+        if isinstance(self._adaptor, TransientAdaptor):
+            self._adaptor.abandon_interval()
 
     def summary(self) -> dict[str, Any]:
         summary = super().summary()
@@ -48,7 +51,8 @@ class AdaptiveSimulation(Simulation):
         return AdaptiveRecorder
 
     def _set_up(self, comm: MPI.Comm, model: Model | None, solvers: LinearSolvers | None, resources: Resources) -> bool:
-        adaptor = self._adaptor = Adaptor(self.case, comm, self._console, self._clock, resources)
+        kind = SteadyAdaptor if self.case.settings.time.is_steady else TransientAdaptor
+        adaptor = self._adaptor = kind(self.case, comm, self._console, self._clock, resources)
         recorder = cast("AdaptiveRecorder | None", self._recorder)
         self._now = adaptor.now
         shape = None
@@ -66,18 +70,20 @@ class AdaptiveSimulation(Simulation):
         return shape is not None
 
     def _solve_steady(self) -> None:
-        self._adaptor.solve_steady()
+        assert isinstance(self._adaptor, SteadyAdaptor)
+        self._adaptor.solve()
         self._follow_mesh()
         self._note_change()
 
     def _move_towards(self, stop: float, until: float) -> Verdict:
         adaptor = self._adaptor
         stops = self._stops
-        assert stops is not None
+        assert stops is not None and isinstance(adaptor, TransientAdaptor)
         due = adaptor.open_interval()
         if self._follow_mesh() and stops[0].time < stop:
             stop = stops[0].time
         verdict = self._take_steps(stop if stop <= due * (1 + SAME_TIME) else due)
+        adaptor.note_new_state()
         is_at_stop = self.time == stops[0].time
         adds_row = is_at_stop and stops[0].adds_row
         needs_estimate = (is_at_stop and stops[0].saves_state) or (adds_row and not adaptor.memory.is_calm)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
 
 from pvem.base.arrays import Array
 from pvem.base.errors import Warn
@@ -20,14 +21,25 @@ _VISIBLE = 0.01  # of the solution's range
 class OvershootWatch:
     """The true u stays above the least initial, Dirichlet and ambient value, unless some source is negative there.
 
-    The same holds from above. Interval arithmetic proves the signs, so a doubtful case gets no warning. Collective.
+    The same holds from above. Interval arithmetic proves the signs, so a doubtful case gets no warning. It keeps
+    nothing of the mesh, which an adaptive run replaces. Collective.
     """
 
     def __init__(self, model: Model, field: FieldModel, warn: Warn) -> None:
-        self._model = model
-        self._field = field
+        space = field.space
+        self._case = model.case
+        self._comm = model.comm
         self._warn = warn
-        physics = field.physics
+        self._labels = space.label_ranges
+        physics = self._physics = field.physics
+        self._box = _box_around(model.comm, space.subdomain.mesh.points)
+        all_edges = (space.edges_of(entry) for entry in range(len(physics.boundaries)))
+        self._boundary_boxes = [_box_around(model.comm, np.concatenate([each.start, each.end])) for each in all_edges]
+        self._initial_range: list[Interval] = []  # on this rank
+        if not model.case.settings.time.is_steady:
+            vertices = space.dofs.vertex_dofs
+            initial = model.initial[vertices[vertices < space.dofmap.n_rows]]
+            self._initial_range.append(Interval(initial.min(initial=np.inf), initial.max(initial=-np.inf)))
         self._is_watching = physics.bounds is None
         # A steady state obeys the principle only if the sources fall as u rises, which is not proven here.
         if model.case.settings.time.is_steady:
@@ -50,12 +62,12 @@ class OvershootWatch:
             self._warn(self._message(time, least if least < low - allowed else largest))
 
     def _message(self, time: float, reached: float) -> str:
-        settings = self._model.case.settings
+        settings = self._case.settings
         bounds = "[{:.6g}, {:.6g}]".format(*self._true_range)
         when = "" if settings.time.is_steady else f" at t = {time:.6g}"
         needs = ["at order 1"] * (settings.method.order > 1) + ["in a run in time"] * settings.time.is_steady
-        name = self._field.physics.name
-        key = f"method.bounds.{name}" if len(self._model.fields) > 1 else "method.bounds"
+        name = self._physics.name
+        key = f"method.bounds.{name}" if len(self._case.fields) > 1 else "method.bounds"
         return f"{name} overshoots to {reached:.6g}{when}, though the true solution stays within {bounds}; " + " ".join(
             [f"refine the mesh, or set {key} = {bounds}", *needs]
         )
@@ -63,15 +75,10 @@ class OvershootWatch:
     @cached_property
     def _given_range(self) -> tuple[float, float]:
         """Of the initial, Dirichlet and ambient values."""
-        space = self._field.space
-        ranges = list(self._boundary_values())
-        if not self._model.case.settings.time.is_steady:
-            vertices = space.dofs.vertex_dofs
-            initial = self._model.initial[vertices[vertices < space.dofmap.n_rows]]
-            ranges.append(Interval(initial, initial))
+        ranges = [*self._boundary_values(), *self._initial_range]
         below = max((np.max(-each.low, initial=-np.inf) for each in ranges), default=-np.inf)
         above = max((np.max(each.high, initial=-np.inf) for each in ranges), default=-np.inf)
-        below, above = global_max(space.comm, np.nan_to_num([below, above], nan=np.inf, posinf=np.inf, neginf=-np.inf))
+        below, above = global_max(self._comm, np.nan_to_num([below, above], nan=np.inf, posinf=np.inf, neginf=-np.inf))
         return (0.0 - below, above) if -below <= above else (-np.inf, np.inf)
 
     @cached_property
@@ -80,40 +87,38 @@ class OvershootWatch:
         low, high = self._given_range
         falls = np.isinf(low) or not all(np.all(each.low >= 0) for each in self._sources(low))
         rises = np.isinf(high) or not all(np.all(each.high <= 0) for each in self._sources(high))
-        falls, rises = global_max(self._model.comm, [falls, rises])
+        falls, rises = global_max(self._comm, [falls, rises])
         return -np.inf if falls else low, np.inf if rises else high
 
     def _boundary_values(self) -> Iterator[Interval]:
-        for entry, boundary in enumerate(self._field.physics.boundaries):
+        for boundary, box in zip(self._physics.boundaries, self._boundary_boxes):
             for condition in boundary.conditions:
                 if isinstance(condition, DirichletBC):
-                    yield self._range_of(condition.value.node, self._vertices_of(entry))
+                    yield self._range_of(condition.value.node, box)
                 elif isinstance(condition, RobinBC | RadiationBC):
-                    yield self._range_of(condition.ambient.node, self._vertices_of(entry))
+                    yield self._range_of(condition.ambient.node, box)
 
     def _sources(self, u: float) -> Iterator[Interval]:
         """The ranges of all that puts heat in, for this value of the solution."""
-        physics = self._field.physics
+        physics = self._physics
         at_u = {"u": number(float(u))}
-        points = self._field.space.subdomain.mesh.points
-        yield self._range_of(physics.source.node + substitute(physics.reaction.node, at_u), points)
-        yield from (self._range_of(point.power.node, points) for point in physics.point_sources)
-        for entry, boundary in enumerate(physics.boundaries):
+        yield self._range_of(physics.source.node + substitute(physics.reaction.node, at_u), self._box)
+        yield from (self._range_of(point.power.node, self._box) for point in physics.point_sources)
+        for boundary, box in zip(physics.boundaries, self._boundary_boxes):
             for condition in boundary.conditions:
                 if isinstance(condition, NeumannBC):
-                    yield self._range_of(substitute(condition.flux.node, at_u), self._vertices_of(entry))
+                    yield self._range_of(substitute(condition.flux.node, at_u), box)
 
-    def _vertices_of(self, entry: int) -> Array:
-        edges = self._field.space.edges_of(entry)
-        return np.concatenate([edges.start, edges.end])
-
-    def _range_of(self, node: Node, points: Array) -> Interval:
-        """Over the whole run, and over the box around these points of all ranks."""
-        space = self._field.space
-        low = -global_max(space.comm, (-points).max(axis=0, initial=-np.inf))
-        high = global_max(space.comm, points.max(axis=0, initial=-np.inf))
+    def _range_of(self, node: Node, box: dict[str, Interval]) -> Interval:
+        """Over the whole run."""
         anything = Interval(np.float64(-np.inf), np.float64(np.inf))
-        variables = dict.fromkeys(node.variables, anything) | space.label_ranges
-        variables |= {"x": Interval(low[0], high[0]), "y": Interval(low[1], high[1])}
-        variables["t"] = Interval(np.float64(0), np.float64(self._model.case.settings.time.duration))
+        variables = dict.fromkeys(node.variables, anything) | self._labels | box
+        variables["t"] = Interval(np.float64(0), np.float64(self._case.settings.time.duration))
         return value_range(node, variables)
+
+
+def _box_around(comm: MPI.Comm, points: Array) -> dict[str, Interval]:
+    """The ranges of x and y over the points of all ranks."""
+    low = -global_max(comm, [-column.min(initial=np.inf) for column in points.T])
+    high = global_max(comm, [column.max(initial=-np.inf) for column in points.T])
+    return {"x": Interval(low[0], high[0]), "y": Interval(low[1], high[1])}

@@ -120,8 +120,7 @@ def test_old_meshes_are_freed_without_the_garbage_collector():
         with pvem.Solver(spot(0.05, end=0.3), overrides={"adapt.tolerance": 0.3, "time.tolerance": 1e-2}) as solver:
             solver.advance()
             assert solver.summary()["adapt"]["remeshings"] > 3
-            # The watch for overshoots keeps the first.
-            assert sum(isinstance(each, Model) for each in gc.get_objects()) == before + 2
+            assert sum(isinstance(each, Model) for each in gc.get_objects()) == before + 1
     finally:
         gc.enable()
 
