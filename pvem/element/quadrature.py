@@ -58,12 +58,41 @@ def three_point_rule(polygons: Polygons) -> Rule:
     """
     stretch = np.linalg.cholesky(polygons.covariance())
     round_vertices = polygons.vertices @ np.swapaxes(np.linalg.inv(stretch), 1, 2)
-    x = round_vertices[..., 0]
-    y = round_vertices[..., 1]
-    farthest = np.argmax(np.hypot(x, y) + 1e-4 * (x + 0.618 * y), axis=1)[:, None]  # ties go by position
-    angles = np.take_along_axis(np.arctan2(y, x), farthest, 1) + 2 * np.pi / 3 * np.arange(3)
+    directions = np.arctan2(round_vertices[..., 1], round_vertices[..., 0])
+    angles = np.take_along_axis(directions, _farthest(round_vertices), 1) + 2 * np.pi / 3 * np.arange(3)
     points = np.sqrt(2) * stretch @ np.stack([np.cos(angles), np.sin(angles)], axis=1)
     return Rule(points[:, 0].copy(), points[:, 1].copy(), np.repeat(polygons.area[:, None] / 3, 3, axis=1))
+
+
+def convex_rule(polygons: Polygons, count: int) -> Rule:
+    """count x count Gauss points in each quadrilateral of a fan from one vertex, exact to degree 2 count - 2.
+
+    The polygons must be convex. With an odd number of vertices the last quadrilateral is a triangle.
+    """
+    size = polygons.size
+    corners = np.minimum(2 * np.arange((size - 1) // 2)[:, None] + np.arange(4), size - 1)
+    corners[:, 0] = 0
+    apex = _farthest(polygons.vertices / np.sqrt(polygons.area)[:, None, None])
+    vertices = polygons.vertices[np.arange(polygons.count)[:, None, None], (apex[:, None] + corners) % size]
+    vertices = np.moveaxis(vertices, -1, 0)  # (2, polygons, quadrilaterals, 4)
+    nodes, weights = gauss(count)
+    s = np.repeat(nodes, count)
+    t = np.tile(nodes, count)
+    points = vertices @ np.array([(1 - s) * (1 - t), s * (1 - t), s * t, (1 - s) * t])
+    along_s = vertices @ np.array([t - 1, 1 - t, t, -t])
+    along_t = vertices @ np.array([s - 1, -s, s, 1 - s])
+    jacobians = along_s[0] * along_t[1] - along_s[1] * along_t[0]
+    # Hanging nodes can flatten a quadrilateral onto an edge. Its points then move to the centroid.
+    points *= jacobians > 1e-14 * polygons.area[:, None, None]
+    arrays = *points, jacobians * np.outer(weights, weights).ravel()
+    return Rule(*(array.reshape(polygons.count, -1) for array in arrays))
+
+
+def _farthest(vertices: Array) -> Array:
+    """The vertex farthest from the centroid, shape (polygons, 1). Ties go by position, not by where the list starts."""
+    x = vertices[..., 0]
+    y = vertices[..., 1]
+    return np.argmax(np.hypot(x, y) + 1e-4 * (x + 0.618 * y), axis=1)[:, None]
 
 
 @cache

@@ -3,6 +3,7 @@
 numba will not vectorise a sparse product by itself. Indices here count elements, and are not checked.
 """
 
+import sys
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -61,6 +62,18 @@ def _collect(builder: Any, values: Any, indices: list[Any]) -> Any:
     return lanes
 
 
+def _indices(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+    """Eight of 32 bits, read two at a time, since loads limit a sparse product."""
+    first = builder.gep(_data(context, builder, signature, args, 1), [args[2]])
+    words = builder.bitcast(first, _I64.as_pointer())
+    indices = []
+    for pair in range(WIDTH // 2):
+        word = builder.load(builder.gep(words, [_I64(pair)]), align=4)
+        halves = [builder.and_(word, _I64(2**32 - 1)), builder.lshr(word, _I64(32))]
+        indices += halves if sys.byteorder == "little" else halves[::-1]
+    return indices
+
+
 @_operation
 def splat(typing: Any, value: Any) -> Any:
     """One number in every lane."""
@@ -99,21 +112,28 @@ def store(typing: Any, array: Any, start: Any, lanes: Any) -> Any:
 
 
 @_operation
-def gather(typing: Any, array: Any, pairs: Any, start: Any) -> Any:
-    """`array` at eight indices, packed two to a 64-bit word from `pairs[start]` on.
-
-    Loads limit the product, and packing halves those for indices. Hardware gathers measured slower.
-    """
+def gather(typing: Any, array: Any, indices: Any, start: Any) -> Any:
+    """`array` at the eight `indices` from `start` on, which are uint32. Hardware gathers measured slower."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        values, words = (_data(context, builder, signature, args, position) for position in (0, 1))
-        indices = []
-        for pair in range(WIDTH // 2):
-            word = builder.load(builder.gep(words, [builder.add(args[2], _I64(pair))]))
-            indices += [builder.and_(word, _I64(2**32 - 1)), builder.lshr(word, _I64(32))]
-        return _collect(builder, values, indices)
+        values = _data(context, builder, signature, args, 0)
+        return _collect(builder, values, _indices(context, builder, signature, args))
 
-    return _LANES(array, pairs, types.int64), build
+    return _LANES(array, indices, types.int64), build
+
+
+@_operation
+def scatter_add(typing: Any, array: Any, indices: Any, start: Any, lanes: Any) -> Any:
+    """Add to `array` at such indices. Lane follows lane, so an index may occur twice."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = _data(context, builder, signature, args, 0)
+        for lane, index in enumerate(_indices(context, builder, signature, args)):
+            address = builder.gep(values, [index])
+            builder.store(builder.fadd(builder.load(address), builder.extract_element(args[3], _I32(lane))), address)
+        return context.get_dummy_value()
+
+    return types.void(array, indices, types.int64, _LANES), build
 
 
 @_operation

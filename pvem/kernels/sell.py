@@ -10,8 +10,6 @@ from pvem.base.arrays import Array, offsets_of
 from pvem.kernels.compiled import kernel
 from pvem.kernels.lanes import WIDTH, aligned_zeros
 
-DEEPEST = 16
-
 
 class SellMatrix(NamedTuple):
     """Row i gives `diagonal[i] x[i] + sum(value (x[column] - x[i]))`.
@@ -23,17 +21,12 @@ class SellMatrix(NamedTuple):
     rows: int
     starts: Array  # the first group of each slice, shape (slices + 1,)
     values: Array  # (groups * 8,)
-    columns: Array  # (groups * 4,): two to a 64-bit word
+    columns: Array  # (groups * 8,)
     diagonal: Array  # (slices * 8,): the row sums
-    reach: Array  # how many slices must be current before each one can be computed
-    depth: Array  # 0 for a slice that has to wait at every stage, 1 for one that reads such a slice, ... to DEEPEST
 
 
-def sell_matrix(matrices: Sequence[csr_matrix], mass: Array, rows: int, free: int, waiting_rows: Array) -> SellMatrix:
-    """K is the sum of `matrices`, in their first `rows` rows and `free` columns. Their entries are not merged.
-
-    The rows that read ghosts have to wait, and so do `waiting_rows`.
-    """
+def sell_matrix(matrices: Sequence[csr_matrix], mass: Array, rows: int, free: int) -> SellMatrix:
+    """K is the sum of `matrices`, in their first `rows` rows and `free` columns. Their entries are not merged."""
     count = -(-rows // WIDTH)
     lengths = np.zeros(count * WIDTH, np.int32)
     for part in matrices:
@@ -43,21 +36,13 @@ def sell_matrix(matrices: Sequence[csr_matrix], mass: Array, rows: int, free: in
         rows,
         starts,
         values=aligned_zeros(starts[-1] * WIDTH),
-        columns=np.zeros(starts[-1] * WIDTH // 2, np.uint64),
+        columns=np.zeros(starts[-1] * WIDTH, np.uint32),
         diagonal=aligned_zeros(count * WIDTH),
-        reach=np.arange(1, count + 1),
-        depth=np.full(count, DEEPEST, np.int8),
     )
-    matrix.depth[waiting_rows // WIDTH] = 0
     lengths.fill(0)
     for part in matrices:
         _fill(matrix, part.indptr, part.indices, part.data, mass, free, lengths)
     _pad(matrix, lengths)
-    np.maximum.accumulate(matrix.reach, out=matrix.reach)
-    for depth in range(DEEPEST - 1):
-        front = np.flatnonzero(matrix.depth == depth)
-        for part in matrices:
-            _deepen(matrix.depth, front, depth + 1, part.indptr, part.indices, rows)
     return matrix
 
 
@@ -76,9 +61,7 @@ def _fill(
     for row in range(matrix.rows):
         index, lane = divmod(row, WIDTH)
         group = matrix.starts[index] + lengths[row]
-        shift = np.uint64(32 * (lane % 2))
         scale = -1 / mass[row]
-        reach = matrix.reach[index]
         row_sum = 0.0
         size = 0.0
         for slot in range(starts[row], starts[row + 1]):
@@ -87,17 +70,12 @@ def _fill(
                 continue
             row_sum += values[slot]
             size += abs(values[slot])
-            if column < matrix.rows:
-                reach = max(reach, column // WIDTH + 1)
-            else:
-                matrix.depth[index] = 0
             if column != row and values[slot] != 0:
                 matrix.values[group * WIDTH + lane] = values[slot] * scale
-                matrix.columns[(group * WIDTH + lane) // 2] |= np.uint64(column) << shift
+                matrix.columns[group * WIDTH + lane] = column
                 group += 1
         lengths[row] = group - matrix.starts[index]
         matrix.diagonal[row] += row_sum * scale if abs(row_sum) > 2e-15 * size else 0.0
-        matrix.reach[index] = reach
 
 
 @kernel
@@ -106,12 +84,4 @@ def _pad(matrix: SellMatrix, lengths: Array) -> None:
     for row in range(matrix.rows):
         index, lane = divmod(row, WIDTH)
         for group in range(matrix.starts[index] + lengths[row], matrix.starts[index + 1]):
-            matrix.columns[(group * WIDTH + lane) // 2] |= np.uint64(row) << np.uint64(32 * (lane % 2))
-
-
-@kernel
-def _deepen(depth: Array, front: Array, level: int, starts: Array, columns: Array, rows: int) -> None:
-    for index in front:
-        for slot in range(starts[index * WIDTH], starts[min(rows, (index + 1) * WIDTH)]):
-            if columns[slot] < rows:
-                depth[columns[slot] // WIDTH] = min(depth[columns[slot] // WIDTH], level)
+            matrix.columns[group * WIDTH + lane] = row

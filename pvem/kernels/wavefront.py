@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pvem.base.arrays import Array
+from pvem.kernels.cell_matrix import CellMatrix, add_cell_products
 from pvem.kernels.compiled import kernel
 from pvem.kernels.lanes import WIDTH, gather, load, multiply_add, splat, store, subtract
 from pvem.kernels.pointwise import Pointwise, add_pointwise
+from pvem.kernels.schedule import Schedule
 from pvem.kernels.sell import SellMatrix
 
 _CHUNK = 64  # slices by which a sweep advances
@@ -16,7 +18,7 @@ _CHUNK = 64  # slices by which a sweep advances
 class Stages(NamedTuple):
     """Stage s sets `R[target] = sum(weights[s, r] R[r]) + gain (A R[source] + patches[s])` on the registers R.
 
-    Pointwise rates, if there are any, add to `A R[source]`.
+    Pointwise rates and M^-1 times the workspace's `rhs`, if there are any, add to `A R[source]`.
     """
 
     sources: Array
@@ -28,26 +30,84 @@ class Stages(NamedTuple):
 
 
 class Workspace(NamedTuple):
+    """What stays the same from stage to stage."""
+
+    matrix: SellMatrix
+    schedule: Schedule
     registers: Array
     patch_starts: Array  # where each slice's patch begins, or -1
+    rhs: Array  # takes the products of cells, and the terms that wait; a stage leaves it at 0. Empty without either.
+    inverse_mass: Array  # of the same length
     operands: Array  # scratch, like the next two
     progress: Array
     tail: Array
 
 
 @kernel
-def apply_stage(
-    matrix: SellMatrix,
+def sweep(
+    work: Workspace, cells: CellMatrix | None, pointwise: Pointwise | None, stages: Stages, first: int, count: int
+) -> None:
+    """`count` stages as a wavefront: each trails the one before by the band's width, and finds its rows in cache.
+
+    The j-th stage leaves out the slices of depth j or less, which have to wait. The stages can share one `rhs`, since
+    each adds to it only behind the stage before, and ahead of the next.
+    """
+    schedule = work.schedule
+    done = work.progress
+    end = len(schedule.depth)
+    deepest = len(schedule.depth_starts) - 2
+    for j in range(count):
+        done[j] = 0
+    while done[count - 1] < end:
+        for j in range(count):
+            stop = min(end, done[0] + _CHUNK) if j == 0 else done[j]
+            while j > 0 and stop < end and schedule.reach[stop] <= done[j - 1]:
+                stop += 1
+            if stop == done[j]:
+                continue
+            stage = first + j
+            if cells is not None and stages.gains[stage] != 0:
+                x = work.registers[stages.sources[stage]]
+                add_cell_products(cells, x, work.rhs, cells.first[done[j]], cells.first[stop], j, deepest)
+            _apply_stage(work, pointwise, stages, stage, schedule.in_order[done[j] : stop], j + 1, deepest)
+            done[j] = stop
+
+
+@kernel
+def catch_up(
     work: Workspace,
-    stages: Stages,
+    cells: CellMatrix | None,
     pointwise: Pointwise | None,
+    stages: Stages,
+    stage: int,
+    shallowest: int,
+    deepest: int,
+) -> None:
+    """One stage on the slices whose depth is in this range."""
+    schedule = work.schedule
+    margin = 0
+    if cells is not None and stages.gains[stage] != 0:
+        x = work.registers[stages.sources[stage]]
+        add_cell_products(cells, x, work.rhs, cells.first[0], len(cells.depth), shallowest - 1, deepest)
+        margin = 1  # the cells have also added to the slices on either side, which must be cleared
+    first = schedule.depth_starts[max(shallowest - margin, 0)]
+    last = schedule.depth_starts[deepest + 1 + margin]
+    _apply_stage(work, pointwise, stages, stage, schedule.by_depth[first:last], shallowest, deepest)
+
+
+@kernel
+def _apply_stage(
+    work: Workspace,
+    pointwise: Pointwise | None,
+    stages: Stages,
     stage: int,
     listed: Array,
-    first: int,
-    last: int,
     shallowest: int,
+    deepest: int,
 ) -> None:
-    """One stage on the slices `listed[first:last]`, but for those of a depth under `shallowest`."""
+    """On those of the `listed` slices whose depth is in this range. It clears `rhs` on all of them."""
+    matrix = work.matrix
+    depth = work.schedule.depth
     registers = work.registers
     operands = work.operands
     weights = stages.weights[stage]
@@ -60,17 +120,21 @@ def apply_stage(
         if weights[register] != 0:
             operands[count] = register
             count += 1
-    for position in range(first, last):
-        index = np.uint32(listed[np.uint64(position)])
-        if matrix.depth[index] < shallowest:
-            continue
+    for position in range(len(listed)):
+        index = np.uint32(listed[position])
         row = index * WIDTH
+        rate = splat(0.0)
+        if len(work.rhs):
+            rate = multiply_add(load(work.inverse_mass, row), load(work.rhs, row), rate)
+            store(work.rhs, row, splat(0.0))
+        if not shallowest <= depth[index] <= deepest:
+            continue
         total = splat(0.0)
         if gain != 0:
             own = load(x, row)
-            rate = multiply_add(load(matrix.diagonal, row), own, splat(0.0))
+            rate = multiply_add(load(matrix.diagonal, row), own, rate)
             for group in range(matrix.starts[index], matrix.starts[index + np.uint32(1)]):
-                differences = subtract(gather(x, matrix.columns, group * (WIDTH // 2)), own)
+                differences = subtract(gather(x, matrix.columns, group * WIDTH), own)
                 rate = multiply_add(load(matrix.values, group * WIDTH), differences, rate)
             if work.patch_starts[index] >= 0:
                 rate = multiply_add(splat(1.0), load(patches, work.patch_starts[index]), rate)
@@ -88,49 +152,11 @@ def apply_stage(
         return
     if gain != 0:
         start = stop = 0  # of a run of slices that follow each other
-        for position in range(first, last):
-            listed_index = listed[np.uint64(position)]
-            if matrix.depth[np.uint32(listed_index)] >= shallowest:
+        for position in range(len(listed)):
+            listed_index = listed[position]
+            if shallowest <= depth[np.uint32(listed_index)] <= deepest:
                 if listed_index != stop:
                     add_pointwise(pointwise, x, stages.signals[stage], gain, result, start, stop)
                     start = listed_index
                 stop = listed_index + 1
         add_pointwise(pointwise, x, stages.signals[stage], gain, result, start, stop)
-
-
-@kernel
-def sweep(
-    matrix: SellMatrix,
-    work: Workspace,
-    stages: Stages,
-    pointwise: Pointwise | None,
-    first: int,
-    count: int,
-    everything: Array,
-) -> None:
-    """`count` stages as a wavefront: each trails the one before by the band's width, and finds its rows in cache.
-
-    The j-th stage leaves out the slices of depth j or less, which have to wait.
-    """
-    done = work.progress
-    end = len(everything)
-    for j in range(count):
-        done[j] = 0
-    while done[count - 1] < end:
-        for j in range(count):
-            stop = min(end, done[0] + _CHUNK) if j == 0 else done[j]
-            while j > 0 and stop < end and matrix.reach[stop] <= done[j - 1]:
-                stop += 1
-            if stop > done[j]:
-                apply_stage(matrix, work, stages, pointwise, first + j, everything, done[j], stop, j + 1)
-                done[j] = stop
-
-
-@kernel
-def add_rate(target: Array, gain: float, rhs: Array, inverse_mass: Array, dofs: Array) -> None:
-    """target += gain M^-1 rhs at those of `dofs` that are own rows. `rhs` is left at zero, ready for the next stage."""
-    for position in range(len(dofs)):
-        dof = np.uint32(dofs[position])
-        if dof < len(inverse_mass):
-            target[dof] += gain * inverse_mass[dof] * rhs[dof]
-        rhs[dof] = 0

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_matrix
 
 from pvem.base.arrays import Array
 from pvem.case.condition import TOLERANCE
@@ -17,7 +16,7 @@ from pvem.case.formula import Formula
 from pvem.element.base import Elements
 from pvem.space.cells import Batch, Cells
 from pvem.space.space import Space
-from pvem.space.sparse import Blocks, sum_of_blocks
+from pvem.space.sparse import Blocks, single_entries, sum_of_blocks
 
 
 class Collocation(NamedTuple):
@@ -26,10 +25,11 @@ class Collocation(NamedTuple):
     Cells share a node's point, unless a switch or a contact parts them.
     """
 
-    values: csr_matrix  # (fields * points, n_local)
-    weights: csr_matrix  # (n_local, loaded fields * points)
+    values: list[Blocks]  # of a matrix of shape (fields * points, n_local)
+    weights: list[Blocks]  # (n_local, loaded fields * points)
     dofs: Array  # (fields, points): the dof that each point stands for
     volumes: Array  # (points,): its part of that dof's lumped mass, for a capacity of 1
+    is_node: Array  # (points,)
     variables: dict[str, Array]  # x and y at the points, and each switch as `switch0`, `switch1`, ...
 
 
@@ -66,19 +66,26 @@ def collocation(
     volume_points, volume_parts = map(np.concatenate, zip(*volumes))
     inside = [each._replace(rows=each.rows + field * count) for field, part in enumerate(values) for each in part]
     loads = [each._replace(columns=each.columns + field * count) for field, part in enumerate(weights) for each in part]
+    is_node = np.ones(count, bool)
+    for blocks in values[0]:
+        is_node[blocks.rows] = False
+    at_nodes = np.flatnonzero(np.tile(is_node, len(fields))).astype(np.int32)
+    nodes = single_entries(at_nodes, points.dofs.ravel()[at_nodes], np.broadcast_to(1.0, at_nodes.shape))
     return Collocation(
-        _with_nodes(sum_of_blocks(inside, (points.dofs.size, size)), points.dofs.ravel()),
-        sum_of_blocks(loads, (size, loaded * count)),
+        [nodes, *(blocks for blocks in inside if blocks.values.size)],
+        _with_entries_merged(loads, (size, loaded * count)),
         points.dofs,
         np.bincount(volume_points, volume_parts, count),
+        is_node,
         dict(zip(names, points.variables)),
     )
 
 
-def _with_nodes(inner_values: csr_matrix, dofs: Array) -> csr_matrix:
-    """A row that is still empty is that of a node, and reads its dof."""
-    at_nodes = np.flatnonzero(np.diff(inner_values.indptr) == 0)
-    return inner_values + csr_matrix((np.ones(len(at_nodes)), (at_nodes, dofs[at_nodes])), shape=inner_values.shape)
+def _with_entries_merged(all_blocks: list[Blocks], shape: tuple[int, int]) -> list[Blocks]:
+    """Each cell round a node has given it a block of one entry."""
+    entries = sum_of_blocks([blocks for blocks in all_blocks if blocks.values.shape[1:] == (1, 1)], shape).tocoo()
+    others = [blocks for blocks in all_blocks if blocks.values.shape[1:] != (1, 1) and blocks.values.size]
+    return [single_entries(entries.row, entries.col, entries.data), *others]
 
 
 class _Points:
@@ -158,9 +165,7 @@ def _load_blocks(
     interpolation = np.concatenate([-inverse @ inner_values[:, :, :outer], inverse], axis=2)
     if lumped and change is None:
         diagonal = volume_elements.lumped_mass
-        nodes = Blocks(
-            dofs[:, :outer].reshape(-1, 1), indices[:, :outer].reshape(-1, 1), diagonal[:, :outer].reshape(-1, 1, 1)
-        )
+        nodes = single_entries(dofs[:, :outer], indices[:, :outer], diagonal[:, :outer])
         return [nodes, Blocks(dofs[:, outer:], indices, diagonal[:, outer:, None] * interpolation)]
     whole = np.concatenate([np.broadcast_to(np.eye(outer, size), (len(dofs), outer, size)), interpolation], axis=1)
     return [Blocks(dofs, indices, _mass(volume_elements, lumped, change) @ whole)]

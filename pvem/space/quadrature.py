@@ -7,7 +7,7 @@ import numpy as np
 from pvem.base.arrays import Array
 from pvem.case.formula import Formula
 from pvem.element.base import transposed
-from pvem.element.quadrature import Rule, gauss, three_point_rule, trace_basis
+from pvem.element.quadrature import Rule, convex_rule, gauss, three_point_rule, trace_basis
 from pvem.kernels.compiled import kernel
 from pvem.space.cells import Batch, Cells
 from pvem.space.edges import Edges
@@ -66,12 +66,17 @@ def edge_quadrature(space: Space, edges: Edges, spans: Array | None = None) -> Q
 
 
 def cell_quadratures(cells: Cells, which: Array | None = None) -> list[Quadrature]:
-    """The element's own rule. At order 1, three points in a convex cell keep the order at a fraction of the cost."""
+    """The element's own rule, unless a convex cell allows one of degree 2k or more with far fewer points.
+
+    At order 1 that has three points. At orders 3 and 4 it has 25 to a quadrilateral, and the degree 8.
+    """
+    order = cells.space.order
     quadratures = []
     for batch in cells.batches(which):
-        cheap = batch.polygons.convex() & (cells.space.order == 1)
+        cheap = batch.polygons.convex() & (order != 2)
         if cheap.any():
-            quadratures.append(_in_cells(cells.space, batch, three_point_rule(batch.polygons), cheap))
+            rule = three_point_rule(batch.polygons) if order == 1 else convex_rule(batch.polygons, 5)
+            quadratures.append(_in_cells(cells.space, batch, rule, cheap))
         if not cheap.all():
             quadratures.append(_in_cells(cells.space, batch, batch.elements.rule, ~cheap))
     return quadratures

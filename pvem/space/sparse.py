@@ -24,6 +24,11 @@ class Blocks(NamedTuple):
     values: Array
 
 
+def single_entries(rows: Array, columns: Array, values: Array) -> Blocks:
+    """Blocks of one entry each."""
+    return Blocks(rows.reshape(-1, 1), columns.reshape(-1, 1), values.reshape(-1, 1, 1))
+
+
 def sum_of_blocks(all_blocks: Sequence[Blocks], shape: tuple[int, int]) -> csr_matrix:
     """Entries that are zero stay in the pattern."""
     rows = [np.empty(0, np.int32)]

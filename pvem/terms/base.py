@@ -9,7 +9,7 @@ from scipy.sparse import csr_matrix
 from pvem.base.arrays import Array
 from pvem.case.formula import Formula
 from pvem.space.dirichlet import PointData
-from pvem.space.dofmap import DofMap
+from pvem.space.dofmap import DofMap, FieldDofs
 from pvem.space.sparse import Blocks, add_scaled_row_sums
 from pvem.terms.pointwise import PointwiseRates
 
@@ -100,6 +100,7 @@ class MatrixTerm(Term):
     """F = -A u, with A constant, symmetric and positive semi-definite. It becomes part of the stiffness."""
 
     matrix: csr_matrix
+    cells: FieldDofs | None = None  # if all its entries lie within these, and fill them
     is_symmetric = True
 
     def add_rhs(self, rhs: Array, time: float, state: Array) -> None:

@@ -7,6 +7,7 @@ from pvem.base.arrays import Array
 from pvem.element.eigenvalues import largest_eigenvalue
 from pvem.parallel.collective import global_max
 from pvem.space.cells import Batch, Cells
+from pvem.space.dofmap import FieldDofs
 from pvem.space.sparse import Blocks, add_blocks, cell_pattern
 from pvem.terms.base import MatrixTerm
 
@@ -14,22 +15,23 @@ from pvem.terms.base import MatrixTerm
 class Diffusion(MatrixTerm):
     """F_i = -a_h(u, psi_i), the virtual element form of integral(K grad u . grad psi_i)."""
 
+    cells: FieldDofs
     is_conservative = True
 
-    def __init__(self, matrix: csr_matrix, dofs: Array, cell_bound: float) -> None:
+    def __init__(self, matrix: csr_matrix, cells: FieldDofs, cell_bound: float) -> None:
         self.matrix = matrix
-        self._dofs = dofs
+        self.cells = cells
         self._cell_bound = cell_bound
 
     def add_spectral_bound(self, bound: Array, scaling: Array, time: float, state: Array) -> None:
         """No eigenvalue of the assembled matrices exceeds the largest of any one cell."""
-        bound[self._dofs] += self._cell_bound
+        bound[self.cells.node_dofs] += self._cell_bound
 
 
 class DiffusionAssembler:
     def __init__(self, cells: Cells) -> None:
         self._comm = cells.space.comm
-        self._dofs = cells.space.dofs.node_dofs
+        self._dofs = cells.space.dofs
         self._stabilization = cells.method.stabilization
         self._matrix = cell_pattern(cells.space.dofmap, cells.space.dofs)
         self._cell_bound = 0.0

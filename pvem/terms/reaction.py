@@ -10,10 +10,11 @@ from pvem.base.errors import RunError
 from pvem.case.expression import Node, other_field, variable
 from pvem.case.formula import Formula
 from pvem.case.regularize import replace_parts, soften_powers, switches_in_space, switches_in_u, without_modulo
+from pvem.kernels.block_matrix import BlockMatrix, add_product, block_matrix
 from pvem.kernels.compiled import kernel
 from pvem.space.cells import Cells
 from pvem.space.collocation import collocation
-from pvem.space.sparse import Blocks
+from pvem.space.sparse import Blocks, single_entries, sum_of_blocks
 from pvem.terms.base import Term
 from pvem.terms.pointwise import Group, PointwiseRates, fits_kernel
 from pvem.terms.slopes import slope_in
@@ -74,13 +75,13 @@ class Reaction(Term):
         fields = self._at_points(state)
         rates = self._evaluate(self._all_rates, time, fields, len(self._rates))
         self._note_if_undefined(rates, fields)
-        rhs += self._points.weights @ rates.ravel()
+        add_product(self._weights, rates.ravel(), rhs)
 
     def jacobian(self, time: float, state: Array) -> Iterator[Blocks]:
         fields = self._at_points(state)
         for pair, (rows, columns, points, factors) in self._products.items():
             slopes = self._slope(pair, time, fields)
-            yield Blocks(rows[:, None], columns[:, None], (factors * slopes[points])[:, None, None])
+            yield single_entries(rows, columns, factors * slopes[points])
 
     def touched_dofs(self, state: Array) -> Iterator[Array]:
         yield self._points.dofs
@@ -112,11 +113,13 @@ class Reaction(Term):
     def change_by_jumps(self, time: float, before: Array, after: Array) -> Array:
         fields = self._at_points(after)
         fields |= {f"before {name}": values for name, values in self._at_points(before).items()}
-        return self._points.weights @ self._evaluate(self._jumps, time, fields, len(self._rates)).ravel()
+        change = np.zeros(len(after))
+        add_product(self._weights, self._evaluate(self._jumps, time, fields, len(self._rates)).ravel(), change)
+        return change
 
     def check(self, times: Array, state: Array) -> None:
         """At the nodes, since the values inside a cell may undershoot even at the start."""
-        at_nodes = np.diff(self._points.values.indptr)[: len(self._points.volumes)] == 1
+        at_nodes = self._points.is_node
         variables = {name: values[at_nodes] for name, values in (self._variables | self._at_points(state)).items()}
         for reaction in self._as_given:
             reaction.finite(t=times[0], **variables)
@@ -134,8 +137,19 @@ class Reaction(Term):
 
     def _at_points(self, state: Array) -> dict[str, Array]:
         dofs = self._points.dofs
-        values = state.take(dofs) if self._is_nodal else (self._points.values @ state).reshape(dofs.shape)
-        return dict(zip(self._names, values))
+        if self._is_nodal:
+            return dict(zip(self._names, state.take(dofs)))
+        values = np.zeros(dofs.size)
+        add_product(self._values, state, values)
+        return dict(zip(self._names, values.reshape(dofs.shape)))
+
+    @cached_property
+    def _values(self) -> BlockMatrix:
+        return block_matrix(self._points.values)
+
+    @cached_property
+    def _weights(self) -> BlockMatrix:
+        return block_matrix(self._points.weights)
 
     def _shares(self, scaling: Array) -> Array:
         """1 / sqrt(c) at the points whose dofs are own rows, and else 0: shape (members, points)."""
@@ -185,10 +199,13 @@ class Reaction(Term):
     def _products(self) -> dict[tuple[int, int], tuple[Array, Array, Array, Array]]:
         """dF_k/du_l = weights_k diag(dr_k/du_l) values_l, as entries: their rows, columns, points and factors."""
         count = len(self._points.volumes)
+        size = self._dofmap.n_local
+        all_weights = sum_of_blocks(self._points.weights, (size, len(self._rates) * count))
+        all_values = sum_of_blocks(self._points.values, (self._points.dofs.size, size))
         products = {}
         for row, column in self._slopes:
-            weights = self._points.weights[:, row * count : (row + 1) * count].tocoo()
-            values = self._points.values[column * count : (column + 1) * count]
+            weights = all_weights[:, row * count : (row + 1) * count].tocoo()
+            values = all_values[column * count : (column + 1) * count]
             sizes = np.diff(values.indptr)[weights.col]
             slots = ranges(values.indptr[weights.col], sizes)
             rows, points, factors = (np.repeat(part, sizes) for part in (weights.row, weights.col, weights.data))

@@ -10,9 +10,11 @@ from scipy.sparse import coo_matrix, csr_matrix, hstack
 from pvem.base.arrays import Array
 from pvem.base.memory import release_freed_memory
 from pvem.case.expression import Node
+from pvem.kernels.cell_matrix import CellTerm, cell_matrix
 from pvem.kernels.lanes import WIDTH, aligned_zeros
-from pvem.kernels.sell import DEEPEST, SellMatrix, sell_matrix
-from pvem.kernels.wavefront import Stages, Workspace, add_rate, apply_stage, sweep
+from pvem.kernels.schedule import DEEPEST, Schedule, schedule_of
+from pvem.kernels.sell import sell_matrix
+from pvem.kernels.wavefront import Stages, Workspace, catch_up, sweep
 from pvem.operator.operator import Operator
 from pvem.parallel.petsc import Resources
 from pvem.space.dirichlet import PointData
@@ -43,7 +45,8 @@ class Program(NamedTuple):
 class StageRunner:
     """Holds the `REGISTERS` states R, and evaluates each kind of term in the fastest way that it allows.
 
-    The stiffness is a SELL-8 matrix. A separable load, divided by the mass, sits in a further register and adds like a
+    The stiffness is a SELL-8 matrix, but above order 1 the diffusion goes cell by cell.
+    A separable load, divided by the mass, sits in a further register and adds like a
     state. Point loads and Dirichlet values become *patches* on the few slices that they touch. Any other load is
     evaluated a sweep ahead, into a register for each stage. All that runs in the wavefront. So do the rates of a
     term that acts on single dofs. The rows of other nonlinear terms, like those that read ghosts, wait for each stage.
@@ -58,19 +61,17 @@ class StageRunner:
         self._factors = [term.factor for term in self._separable]
         self._ahead = [term for term in operator.loads if not isinstance(term, SeparableLoad | PointLoad)]
         self._pointwise, self._stagewise = _split(operator.nonlinear, 1 / self._mass)
-        self._nonlinear_dofs = np.flatnonzero(operator.dofs_touched_by(self._stagewise)).astype(np.int32)
-        self._nonlinear_rhs = np.zeros(dofmap.n_local if self._stagewise else 0)
 
-        matrices = [term.matrix for term in operator.matrix_terms]
-        if dofmap.n_rows >= _TRIMMED_FROM:  # this matrix makes the peak of the run
+        if dofmap.n_rows >= _TRIMMED_FROM:  # these matrices make the peak of the run
             release_freed_memory()
-        self._matrix = self._sell_matrix(matrices)
-        depth = self._matrix.depth
-        self._all_slices = np.arange(len(depth), dtype=np.int32)
-        self._slices_by_depth = np.argsort(depth, kind="stable").astype(np.int32)
-        self._count_to_depth = np.cumsum(np.bincount(depth, minlength=DEEPEST)).tolist()
-        self._sweep_length = self._stages_that_fit_in_cache()
-        self._patch_data, self._patch_matrix, patch_starts = self._patches(matrices)
+        by_cell = [term for term in operator.matrix_terms if term.cells and dofmap.order > 1]
+        by_row = [term.matrix for term in operator.matrix_terms if term not in by_cell]
+        cell_terms = [CellTerm(term.matrix, *term.cells[:2]) for term in by_cell if term.cells]
+        self._cells = cell_matrix(cell_terms, dofmap.n_rows, dofmap.n_free) if cell_terms else None
+        self._schedule = self._schedule_for(by_row)
+        matrix = sell_matrix(by_row, operator.mass.lumped, dofmap.n_rows, dofmap.n_free)
+        self._sweep_length = self._stages_that_fit_in_cache(12 * len(matrix.values))
+        self._patch_data, self._patch_matrix, patch_starts = self._patches()
 
         loads_end = REGISTERS + len(self._separable) + len(self._ahead) * WIDTH
         count = loads_end + bool(operator.enthalpy)  # the last register then holds u, since the states are enthalpies
@@ -82,7 +83,9 @@ class StageRunner:
         self._ahead_rates = registers[REGISTERS + len(self._separable) : loads_end].reshape(-1, WIDTH, length)
         self._values = Ghosted(dofmap, resources, registers[-1, : dofmap.n_local]) if operator.enthalpy else None
         scratch = np.zeros(count, np.uint32), np.zeros(DEEPEST, np.int64), np.zeros(WIDTH)
-        self._work = Workspace(registers, patch_starts, *scratch)
+        rhs, inverse_mass = (aligned_zeros(length if self._stagewise or self._cells else 0) for _ in range(2))
+        inverse_mass[: dofmap.n_rows] = 1 / self._mass[: len(inverse_mass)]
+        self._work = Workspace(matrix, self._schedule, registers, patch_starts, rhs, inverse_mass, *scratch)
 
     @cached_property
     def _inverse_mass(self) -> Array:
@@ -148,79 +151,79 @@ class StageRunner:
         if self._values:  # with an enthalpy the stages read u, in the last register
             reading = stages._replace(sources=np.full_like(stages.sources, len(self._work.registers) - 1))
         pointwise = self._pointwise.data if self._pointwise else None
-        data = self._matrix, self._work, reading, pointwise
-        waiting = self._count_to_depth[0]
+        data = self._work, self._cells, pointwise, reading
+        waiting = self._schedule.depth_starts[1]
         if self._operator.comm.size == 1 and not waiting:
-            sweep(*data, first, len(times), self._all_slices)
+            sweep(*data, first, len(times))
             return
+        dirichlet = self._operator.dirichlet
+        fixed_values = dirichlet.data.at_times(times).T if self._operator.nonlinear else None
         for j, time in enumerate(times):
             stage = first + j
             source = self.states[stages.sources[stage]]
+            needs_rhs = stages.gains[stage] != 0  # else the source is not read, and need not be a state
             if self._values and self._operator.enthalpy:
-                if stages.gains[stage]:  # else the source is not read, and need not be a state
+                if needs_rhs:
                     self._operator.enthalpy.fill_values(source.array, self._values.array, len(source.rows))
                 source = self._values
             source.begin_update()
-            if waiting == len(self._all_slices):
+            if waiting == len(self._schedule.depth):
                 pass
             elif j == 0:
-                sweep(*data, first, len(times), self._all_slices)
+                sweep(*data, first, len(times))
             else:
-                apply_stage(*data, stage, self._slices_by_depth, waiting, self._count_to_depth[j], 0)
+                catch_up(*data, stage, 1, j)
             self._wait_for(source)
-            if self._operator.nonlinear:
-                self._operator.dirichlet.impose(source.array, time)
-            apply_stage(*data, stage, self._slices_by_depth, 0, waiting, 0)
-            if self._stagewise and stages.gains[stage]:
-                self._add_nonlinear_terms(self.states[stages.targets[stage]], stages.gains[stage], time, source)
-
-    def _add_nonlinear_terms(self, target: Ghosted, gain: float, time: float, source: Ghosted) -> None:
-        for term in self._stagewise:
-            term.add_rhs(self._nonlinear_rhs, time, source.array)
-        add_rate(target.array, gain, self._nonlinear_rhs, self._inverse_mass, self._nonlinear_dofs)
+            if fixed_values is not None:
+                source.array[dirichlet.dofs] = fixed_values[j]
+            for term in self._stagewise if needs_rhs else ():
+                term.add_rhs(self._work.rhs[: len(source.array)], time, source.array)
+            catch_up(*data, stage, 0, 0)
 
     def _wait_for(self, source: Ghosted) -> None:
         start = perf_counter()
         source.end_update()
         self.halo_seconds += perf_counter() - start
 
-    def _sell_matrix(self, matrices: list[csr_matrix]) -> SellMatrix:
+    def _schedule_for(self, matrices: list[csr_matrix]) -> Schedule:
         operator = self._operator
         dofmap = operator.dofmap
-        waiting = np.arange(dofmap.n_rows) if operator.enthalpy else self._nonlinear_dofs
+        waits = operator.dofs_touched_by(self._stagewise) | bool(operator.enthalpy)
         if self._pointwise:
-            waiting = np.append(waiting, self._pointwise.rows_reading(dofmap.n_free))  # Dirichlet values
+            waits[self._pointwise.rows_reading(dofmap.n_free)] = True  # Dirichlet values
             matrices = [*matrices, self._pointwise.links(dofmap.n_local)]
-        return sell_matrix(
-            matrices, operator.mass.lumped, dofmap.n_rows, dofmap.n_free, waiting[waiting < dofmap.n_rows]
-        )
+        return schedule_of(matrices, self._cells, dofmap.n_rows, dofmap.n_free, np.flatnonzero(waits[: dofmap.n_rows]))
 
-    def _stages_that_fit_in_cache(self) -> int:
-        band = (self._matrix.reach - self._all_slices).max(initial=1)
-        bytes_per_slice = 12 * len(self._matrix.values) / (len(self._all_slices) or 1)
+    def _stages_that_fit_in_cache(self, matrix_bytes: int) -> int:
+        schedule = self._schedule
+        band = (schedule.reach - schedule.in_order).max(initial=1)
+        bytes_per_slice = (matrix_bytes + (self._cells.values.nbytes if self._cells else 0)) / (
+            len(schedule.reach) or 1
+        )
         return int(np.clip(_CACHE_BYTES / (band * bytes_per_slice + 1), 2, WIDTH if self._ahead else DEEPEST))
 
-    def _patches(self, matrices: list[csr_matrix]) -> tuple[PointData, csr_matrix, Array]:
+    def _patches(self) -> tuple[PointData, csr_matrix, Array]:
         """The data at all points; the matrix from those to rates on the slices they touch; where each slice's start."""
-        rows = self._matrix.rows
+        rows = self._operator.dofmap.n_rows
         loads = [term for term in self._operator.loads if isinstance(term, PointLoad)]
-        loads.append(self._dirichlet_load(matrices))
+        loads.append(self._dirichlet_load())
         data = PointData([part for load in loads for part in load.data.parts])
         matrix = hstack([load.matrix for load in loads], format="coo")
         own = matrix.row < rows
         slices, lanes = np.divmod(matrix.row[own], WIDTH)
         touched = np.unique(slices)
-        starts = np.full(len(self._all_slices), -1, np.int32)
+        starts = np.full(len(self._schedule.depth), -1, np.int32)
         starts[touched] = WIDTH * np.arange(len(touched))
         entries = matrix.data[own] / self._mass[matrix.row[own]], (starts[slices] + lanes, matrix.col[own])
         return data, csr_matrix(entries, shape=(WIDTH * len(touched), len(data))), starts
 
-    def _dirichlet_load(self, matrices: list[csr_matrix]) -> PointLoad:
+    def _dirichlet_load(self) -> PointLoad:
         """-K g(t): what the fixed columns add. Values that are zero are left out."""
         dirichlet = self._operator.dirichlet
         parts = dirichlet.data.parts
         acts = np.repeat([bool(formula) for formula, _ in parts], [len(at["x"]) for _, at in parts]).astype(bool)
         n_free = self._operator.dofmap.n_free
+        matrices = [term.matrix for term in self._operator.matrix_terms]
         coupling = coo_matrix(-sum(matrix[:, n_free:][:, dirichlet.dofs[acts] - n_free] for matrix in matrices))
         return PointLoad(PointData([part for part in parts if part[0]]), coupling)
 

@@ -10,11 +10,12 @@ from pvem.element.eigenvalues import largest_eigenvalue
 from pvem.element.geometry import Polygons
 from pvem.element.higher import HigherElements
 from pvem.element.linear import LinearElements
-from pvem.element.quadrature import polygon_rule, three_point_rule
+from pvem.element.quadrature import convex_rule, polygon_rule, three_point_rule
 
 PENTAGON = [(0, 0), (3, 0), (3, 2), (1.5, 4), (0, 4)]
 DART = [(0, 0), (1, 0.9), (2, 0), (1, 1)]
 COMB = [(0, 0), (2.5, 0), (5, 0), (5, 3), (4, 3), (4, 1), (3, 1), (3, 3), (2, 3), (2, 1), (1, 1), (1, 3), (0, 3)]
+HANGING = [(0, 0), (1, 0), (2, 0), (3, 0), (4, 0), (3, 1), (1.5, 1)]
 ONE, ZERO = np.ones((1, 1)), np.zeros((1, 1))
 
 
@@ -27,7 +28,7 @@ def stars(draw):
     return points * [1, draw(st.sampled_from([1, 0.05]))]
 
 
-SHAPES = st.one_of(st.sampled_from([PENTAGON, DART, COMB, [(0, 0), (1, 0), (0, 1)]]), stars())
+SHAPES = st.one_of(st.sampled_from([PENTAGON, DART, COMB, HANGING, [(0, 0), (1, 0), (0, 1)]]), stars())
 
 
 def elements(vertices, order=1, lumping="conservative", delta=0.25):
@@ -68,9 +69,9 @@ def test_reference_dart():
 @given(SHAPES, st.integers(1, 5))
 def test_quadrature_is_exact_and_stays_inside(vertices, count):
     polygons = Polygons(np.array([vertices], float))
-    rules = [(polygon_rule(polygons, count), 2 * count - 1)] + [(three_point_rule(polygons), 2)] * int(
-        polygons.convex()[0]
-    )
+    rules = [(polygon_rule(polygons, count), 2 * count - 1)]
+    if polygons.convex()[0]:
+        rules += [(three_point_rule(polygons), 2), (convex_rule(polygons, count), 2 * count - 2)]
     for (x, y, weights), degree in rules:
         assert Path(polygons.vertices[0]).contains_points(np.column_stack([x[0], y[0]])).all()
         for i in range(degree + 1):

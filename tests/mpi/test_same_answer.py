@@ -86,12 +86,12 @@ def test_a_moving_source_is_integrated_ahead_to_the_same_effect():
 
 @pytest.mark.parametrize("coefficient", ["1", "1 + t"])
 def test_few_rows_wait_for_ghosts_or_for_a_term_on_the_boundary(resources, coefficient):
-    from pvem.kernels.sell import DEEPEST
+    from pvem.kernels.schedule import DEEPEST
     from pvem.time.stages import StageRunner
 
     robin = {"tag": ["left", "top"], "robin": {"coefficient": coefficient}}
     operator = model_of("iso", WORLD, mesh__source="quad:400x400", boundary=[robin]).operator(lumped=True)
-    assert np.mean(StageRunner(operator, resources)._matrix.depth < DEEPEST) < 0.5
+    assert np.mean(StageRunner(operator, resources)._schedule.depth < DEEPEST) < 0.5
 
 
 def test_a_term_on_a_few_edges_runs_beside_the_wavefront():
@@ -155,7 +155,7 @@ def test_a_callable_that_fails_on_one_rank_raises_on_all(scheme):
         solve(EVERYTHING, WORLD, equation__source=source, time__scheme=scheme, time__tolerance=1e-2)
 
 
-@pytest.mark.parametrize(("mesh", "order"), [("voronoi:3000", 1), ("distorted:13x9", 3)])
+@pytest.mark.parametrize(("mesh", "order"), [("voronoi:3000", 1), ("distorted:13x9", 3), ("voronoi:3000", 2)])
 def test_the_stage_kernel_agrees_with_petsc(resources, mesh, order):
     from pvem.operator.spectrum import cheap_spectrum
     from pvem.space.petsc_matrix import to_petsc
