@@ -9,26 +9,20 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from scipy.sparse import csr_matrix, hstack
 
 from pvem.base.arrays import Array
 from pvem.base.errors import InputError, RunError
 from pvem.case.calculus import separate
-from pvem.case.curves import Curve, CurveTable, tabulate
+from pvem.case.curves import Curve, tabulate
 from pvem.case.expression import ONE, ZERO, substitute, variable
 from pvem.case.formula import Formula
 from pvem.case.physics import Material
-from pvem.kernels.compiled import kernel
+from pvem.operator.heat_curves import RUN, Shares, capacity_at, heat_at, invert, least_capacity
+from pvem.parallel.collective import global_min
 from pvem.space.cells import Batch, Cells
 from pvem.space.material_weights import MaterialWeights
-
-
-class _Shares(NamedTuple):
-    """W / M in compressed rows."""
-
-    starts: Array
-    curves: Array
-    weights: Array
 
 
 class FieldCurves(NamedTuple):
@@ -42,46 +36,51 @@ class FieldCurves(NamedTuple):
 class Enthalpy:
     """Arrays are local, shape (n_local,). W is whole only at the dofs that this rank owns."""
 
-    def __init__(self, fields: Sequence[FieldCurves], mass: Array) -> None:
+    def __init__(self, fields: Sequence[FieldCurves], mass: Array, comm: MPI.Comm) -> None:
         self.materials = [material for field in fields for material in field.materials]
         counts = [len(field.curves) for field in fields]
         self.curves_of_fields = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
         self.table = tabulate([curve for field in fields for curve in field.curves])
         weights = self._weights = hstack([field.weights for field in fields], format="csr")
-        self._shares = _Shares(weights.indptr, weights.indices, weights.data / np.repeat(mass, np.diff(weights.indptr)))
+        self._shares = Shares(weights.indptr, weights.indices, weights.data / np.repeat(mass, np.diff(weights.indptr)))
         # Where in the table each dof was last found, which is where the next search starts.
         self._intervals = np.full(len(mass), np.searchsorted(self.table.knots, 0), np.int32)
+        self._lines = np.zeros((-(-len(mass) // RUN), 4))
+        sensible = self.table.sensible
+        is_positive = bool((sensible > 0).all() and (weights.data > 0).all())
+        self.is_always_valid = bool(global_min(comm, is_positive))  # so that `check` can find nothing
+        self.has_constant_capacity = bool((sensible == sensible[0]).all())  # without the latent heat
 
     def to_state(self, u: Array, dofs: Array) -> Array:
         """y at these dofs. At a sharp melting point a vertex counts as solid."""
         places = np.clip(np.searchsorted(self.table.knots, u) - 1, 0, len(self.table.knots) - 2)
-        return _heat(self._shares, self.table, dofs, places, u - self.table.knots[places])
+        return heat_at(self._shares, self.table, dofs, places, u - self.table.knots[places])
 
     def fill_values(self, state: Array, u: Array, rows: int) -> None:
         """u of the first `rows` dofs."""
-        _invert(self._shares, self.table, state, u[:rows], self._intervals)
+        invert(self._shares, self.table, state, u[:rows], self._intervals, self._lines)
 
     def slopes(self, u: Array, rows: int) -> Array:
         """du/dy of the first `rows` dofs, whose values `fill_values` has just found. It is 0 while a vertex melts."""
         places = self._intervals[:rows]
-        capacity = _capacity(self._shares, self.table, np.arange(rows), places, u[:rows] - self.table.knots[places])
+        capacity = capacity_at(self._shares, self.table, np.arange(rows), places, u[:rows] - self.table.knots[places])
         return np.where(np.diff(self.table.knots)[places] > 0, 1 / capacity, 0)
 
     def capacities(self, u: Array, dofs: Array) -> Array:
         """dy/du at these dofs, away from a sharp melting point."""
         places = np.clip(np.searchsorted(self.table.knots, u) - 1, 0, len(self.table.knots) - 2)
-        return _capacity(self._shares, self.table, dofs, places, u - self.table.knots[places])
+        return capacity_at(self._shares, self.table, dofs, places, u - self.table.knots[places])
 
     def least_capacities(self, rows: int) -> Array:
         """The least dy/du without latent heat, near where `fill_values` has just found the first `rows` dofs."""
-        return _least_capacity(self._shares, self.table, self._intervals[:rows])
+        return least_capacity(self._shares, self.table, self._intervals[:rows])
 
     def melted_shares(self, u: Array, state: Array, dofs: Array) -> Array:
         """How far each of these dofs has melted if it is at a sharp melting point, and else 0."""
         table = self.table
         places = np.clip(np.searchsorted(table.knots, u, "left") - 1, 0, len(table.knots) - 2)
         # What the state holds beyond the solid at u has gone into melting.
-        next_heat = _heat(self._shares, table, dofs, np.minimum(places + 2, len(table.knots) - 2), 0 * u)
+        next_heat = heat_at(self._shares, table, dofs, np.minimum(places + 2, len(table.knots) - 2), 0 * u)
         solid = self.to_state(u, dofs)
         is_melting = (table.knots[np.minimum(places + 2, len(table.knots) - 1)] == u) & (next_heat > solid)
         return np.where(is_melting, (state - solid) / np.where(is_melting, next_heat - solid, 1), 0)
@@ -185,96 +184,3 @@ def _curves_of(material: Material) -> list[tuple[Curve, Formula]]:
     return pairs + [(Curve(capacity.derived(ZERO), material.melting, 1), capacity.derived(ONE))] * bool(
         material.melting
     )
-
-
-@kernel
-def _invert(shares: _Shares, table: CurveTable, state: Array, u: Array, intervals: Array) -> None:
-    """Walk from each dof's last interval to the one that holds its heat, and solve the quadratic there.
-
-    The walk ends where the heat stops rising. The dof is then given a value inside that interval, for `check` to find.
-    """
-    starts, curves, weights = shares
-    knots, heats, capacities, slopes, _, _ = table
-    last = len(knots) - 2
-    for dof in range(len(u)):
-        target = state[dof]
-        j = intervals[dof]
-        first = np.uint32(starts[dof])
-        if starts[dof + 1] == first + 1:  # most dofs have one curve, and stay in their interval
-            here = np.uint32(j)
-            k = np.uint32(curves[first])
-            gain = target / weights[first] - heats[here, k]
-            capacity = capacities[here, k]
-            following = here + np.uint32(1)
-            if 0 < gain < heats[following, k] - heats[here, k] and capacity > 0 and knots[following] > knots[here]:
-                slope = slopes[here, k]
-                mean = capacity if slope == 0 else (capacity + np.sqrt(capacity**2 + 2 * slope * gain)) / 2
-                u[dof] = knots[here] + gain / mean
-                continue
-        while True:
-            low = high = capacity = slope = 0.0
-            for slot in range(np.uint32(starts[dof]), np.uint32(starts[dof + 1])):
-                k = np.uint32(curves[slot])
-                low += weights[slot] * heats[np.uint32(j), k]
-                high += weights[slot] * heats[np.uint32(j + 1), k]
-                capacity += weights[slot] * capacities[np.uint32(j), k]
-                slope += weights[slot] * slopes[np.uint32(j), k]
-            if target <= low and j > 0 and (high >= low or j == intervals[dof]) and j <= intervals[dof]:
-                j -= 1
-            elif target > high and j < last and (high >= low or j == intervals[dof]) and j >= intervals[dof]:
-                j += 1
-            else:
-                break
-        width = knots[np.uint32(j + 1)] - knots[np.uint32(j)]
-        gain = target - low
-        if width == 0:
-            distance = 0 * gain
-        elif slope == 0 and capacity > 0:
-            distance = gain / capacity
-        elif capacity > 0 and capacity**2 + 2 * slope * gain >= 0:
-            distance = 2 * gain / (capacity + np.sqrt(capacity**2 + 2 * slope * gain))
-        elif slope > 0 and capacity**2 + 2 * slope * gain > 0:
-            distance = (np.sqrt(capacity**2 + 2 * slope * gain) - capacity) / slope
-        else:
-            vanishing = -capacity / slope if slope != 0 else width / 2
-            distance = (
-                min(max(vanishing - 1e-9 * np.sign(slope) * (width + abs(vanishing)), 1e-9 * width), width) + 0 * gain
-            )
-        u[dof] = knots[np.uint32(j)] + distance
-        if low <= target <= high:
-            intervals[dof] = j
-
-
-@kernel
-def _heat(shares: _Shares, table: CurveTable, dofs: Array, places: Array, distances: Array) -> Array:
-    heat = np.zeros(len(dofs))
-    for i, dof in enumerate(dofs):
-        j = places[i]
-        d = distances[i]
-        for slot in range(shares.starts[dof], shares.starts[dof + 1]):
-            k = shares.curves[slot]
-            heat[i] += shares.weights[slot] * (
-                table.heat[j, k] + d * (table.capacity[j, k] + d * table.slope[j, k] / 2)
-            )
-    return heat
-
-
-@kernel
-def _capacity(shares: _Shares, table: CurveTable, dofs: Array, places: Array, distances: Array) -> Array:
-    capacity = np.zeros(len(dofs))
-    for i, dof in enumerate(dofs):
-        for slot in range(shares.starts[dof], shares.starts[dof + 1]):
-            k = shares.curves[slot]
-            capacity[i] += shares.weights[slot] * (
-                table.capacity[places[i], k] + distances[i] * table.slope[places[i], k]
-            )
-    return capacity
-
-
-@kernel
-def _least_capacity(shares: _Shares, table: CurveTable, places: Array) -> Array:
-    least = np.zeros(len(places))
-    for dof in range(len(places)):
-        for slot in range(shares.starts[dof], shares.starts[dof + 1]):
-            least[dof] += shares.weights[slot] * table.sensible[places[dof], shares.curves[slot]]
-    return least

@@ -73,7 +73,8 @@ class Operator:
     @property
     def watches_state(self) -> bool:
         """Whether `check_state` has anything to check."""
-        return bool(self.enthalpy) or any(term.watches_state for term in self.nonlinear)
+        may_fail = self.enthalpy is not None and not self.enthalpy.is_always_valid
+        return may_fail or any(term.watches_state for term in self.nonlinear)
 
     def complete(self, state: Ghosted, time: float) -> Array:
         """The complete state that goes with the own rows of `state`, whose other entries it may use. Collective."""
@@ -165,14 +166,9 @@ class Operator:
         if not self.is_nonlinear:
             return NonlinearBounds(0.0, 0.0)
         rows = self.dofmap.n_rows
-        scaling = self._kept_scaling
-        stiffening = 0.0
-        if self.enthalpy:
-            capacities = np.maximum(self.enthalpy.least_capacities(rows), 1e-6)
-            scaling = scaling.copy()
-            scaling[:rows] /= np.sqrt(capacities)
-            self.update_ghosts(scaling)
-            stiffening = linear_bound * max(0, 1 / capacities.min(initial=1) - 1)
+        is_constant = not self.enthalpy or self.enthalpy.has_constant_capacity
+        scaling, least_capacity = self._constant_scaling if is_constant else self._present_scaling()
+        stiffening = linear_bound * max(0, 1 / least_capacity - 1)
         diffusive = self._local_bounds([term for term in self.nonlinear if term.is_diffusive], scaling, time, state)
         others = [term for term in self.nonlinear if not term.is_diffusive]
         norms = [self._local_couplings([term for term in others if not term.knows_norms], scaling, time, state)]
@@ -185,8 +181,19 @@ class Operator:
         return NonlinearBounds(float(bounds[0] + bounds[1]), other)
 
     @cached_property
-    def _kept_scaling(self) -> Array:
-        return self._scaling()
+    def _constant_scaling(self) -> tuple[Array, float]:
+        return self._present_scaling()
+
+    def _present_scaling(self) -> tuple[Array, float]:
+        """`_scaling` with dy/du as a further factor of M, and the least dy/du on this rank, up to 1. Collective."""
+        scaling = self._scaling()
+        if not self.enthalpy:
+            return scaling, 1.0
+        rows = self.dofmap.n_rows
+        capacities = np.maximum(self.enthalpy.least_capacities(rows), 1e-6)
+        scaling[:rows] /= np.sqrt(capacities)
+        self.update_ghosts(scaling)
+        return scaling, float(capacities.min(initial=1))
 
     def _scaling(self) -> Array:
         """M^-1/2, and 0 at the fixed dofs."""
@@ -224,7 +231,7 @@ class Operator:
                     with together(self.comm):
                         if own_excess == excess:
                             raise kind(message)
-        if self.enthalpy:
+        if self.enthalpy and not self.enthalpy.is_always_valid:
             with together(self.comm):
                 self.enthalpy.check(state, self.dofmap.own_dofs(), kind)
 

@@ -8,6 +8,7 @@ from functools import partial
 import msgspec
 import numpy as np
 
+from pvem.adapt.kept_cells import KeptCells
 from pvem.base.arrays import Array
 from pvem.base.errors import InputError, Warn
 from pvem.case.expression import ONE, ZERO, apply, substitute
@@ -40,9 +41,8 @@ from pvem.terms.variable_diffusion import VariableDiffusionAssembler
 def build_fields(case: Case, spaces: list[Space], parts: Parts, space_key: Hashable, warn: Warn) -> list["FieldModel"]:
     """Collective."""
     method = msgspec.structs.replace(case.settings.method, bounds=None)  # no element depends on them
-    all_cells = [
-        Cells(space, _with_constant_capacities(physics), method) for physics, space in zip(case.fields, spaces)
-    ]
+    kind = KeptCells if case.settings.adapt else Cells
+    all_cells = [kind(space, _with_constant_capacities(physics), method) for physics, space in zip(case.fields, spaces)]
     return [FieldModel(case, cells, all_cells, parts, space_key, warn) for cells in all_cells]
 
 

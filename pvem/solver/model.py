@@ -63,7 +63,7 @@ class Model:
             self.initial: Array = reduce(np.add, (field.initial for field in self.fields))
             self.dirichlet = joined([entry for field in self.fields for entry in field.dirichlet.values()])
             curves = [field.curves for field in self.fields if field.curves]
-            self.enthalpy = Enthalpy(curves, self.mass.lumped) if curves else None
+            self.enthalpy = Enthalpy(curves, self.mass.lumped, comm) if curves else None
             time = case.settings.time
             levels = case.settings.adapt.max_levels if case.settings.adapt else 0
             fields = list(zip(case.fields, self.spaces))

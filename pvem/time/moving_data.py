@@ -72,8 +72,8 @@ def resolve_moving(
         allowed = _OVERESTIMATE * tolerance * (level + integral / end)
         # A front that a step moves by a cell or so is resolved as well as the mesh can.
         swept = np.bincount(piece, front)
-        on_front = [np.bincount(piece[front], mask, len(starts)) for mask in judge.on_front(boxes.take(front))]
-        front_is_slow = swept <= 2 * np.min(on_front, axis=0)
+        masks = judge.on_front(boxes.take(front)) if front.any() else [np.empty(0)]
+        front_is_slow = swept <= 2 * np.min([np.bincount(piece[front], mask, len(starts)) for mask in masks], axis=0)
         front_is_slow |= widths * np.bincount(piece, front_spreads) <= tolerance * integral  # or too brief to matter
         is_point = widths <= np.maximum(1e-11 * starts, 1e-24 * end)
         is_done = ((error <= allowed) & front_is_slow) | is_point

@@ -1,10 +1,14 @@
 """What peers.py runs with the peers' own Python: `peer_programs.py NAME ARGUMENT` prints one line of JSON."""
 
 import json
+import math
 import sys
 import time
 
 import numpy as np
+import scipy.special
+
+MELTING_FRONT = 0.469850999707  # Neumann's constant for the melting race
 
 
 def best_of(work, repeats=3):
@@ -173,6 +177,89 @@ def dolfinx_spot(argument):
         return np.exp(-np.minimum(squared, 700)) * (drift - 0.02 * 4 * (squared - 1)) / 0.03**2
 
     return dolfinx_race(argument, 1, 0.02, 1, exact, load)
+
+
+def dolfinx_melting(argument):
+    """Bilinear elements, a lumped enthalpy and BDF2. Newton's method corrects the enthalpy, and finds u from that.
+
+    The argument has the squares along a side, the steps, half the width of the mushy range, Newton's tolerance and
+    the preconditioner. Each step starts from an extrapolation.
+    """
+    *numbers, preconditioner = argument.split(",")
+    count, steps, mushy, tolerance = map(float, numbers)
+    dolfinx_space(2)
+    import ufl
+    from dolfinx import fem, mesh
+    from dolfinx.fem import petsc
+    from petsc4py import PETSc
+
+    def exact(t, x, y, library, choose):
+        eta = (0.8 * x + 0.6 * y) / (2 * (t + 0.01) ** 0.5)
+        rise = library.erf(eta) - math.erf(MELTING_FRONT)
+        return -rise * choose(eta < MELTING_FRONT, 1 / math.erf(MELTING_FRONT), 0.5 / math.erfc(MELTING_FRONT))
+
+    def enthalpy(u):
+        return u + np.clip(0.5 + u / (2 * mushy), 0, 1)
+
+    def temperature(heat):
+        return heat - np.clip((heat + mushy) / (1 + 2 * mushy), 0, 1)
+
+    def set_up(count):
+        space = dolfinx_space(count)
+        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        return space, dolfinx_form(v * ufl.dx), dolfinx_form(ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=2))
+
+    set_up(2)
+    began = time.process_time()
+    space, mass_form, stiffness_form = set_up(int(count))
+    mass = fem.assemble_vector(mass_form).array
+    stiffness = petsc.assemble_matrix(stiffness_form)
+    stiffness.assemble()
+    space.mesh.topology.create_connectivity(1, 2)
+    fixed = fem.locate_dofs_topological(space, 1, mesh.exterior_facet_indices(space.mesh.topology))
+    jacobian = stiffness.copy()
+    jacobian.zeroRowsColumns(fixed)
+    jacobian.setOption(PETSc.Mat.Option.SPD, True)
+    diagonal = jacobian.getDiagonal().array.copy()
+    ksp = PETSc.KSP().create(space.mesh.comm)
+    ksp.setOperators(jacobian)
+    ksp.setType("preonly" if preconditioner == "cholesky" else "cg")
+    ksp.setTolerances(rtol=1e-2)
+    ksp.getPC().setType(preconditioner)
+    if preconditioner == "cholesky":
+        ksp.getPC().setFactorSolverType("mumps")
+
+    x, y, _ = space.tabulate_dof_coordinates().T.copy()
+    work, residual = jacobian.createVecs()
+    dt = 0.09 / steps
+    u = earlier_u = exact(0, x, y, scipy.special, np.where)
+    heat = earlier = enthalpy(u)
+    iterations = 0
+    for step in range(int(steps)):
+        weight, known = (1.5, 2 * heat - 0.5 * earlier) if step else (1.0, heat)
+        earlier, earlier_u, u = heat, u, 2 * u - earlier_u
+        u[fixed] = exact((step + 1) * dt, x[fixed], y[fixed], scipy.special, np.where)
+        heat = enthalpy(u)
+        for _ in range(200):
+            work.array[:] = u
+            stiffness.mult(work, residual)
+            residual.array[:] += mass * (weight * heat - known) / dt
+            residual.array[fixed] = 0
+            if np.abs(residual.array).sum() * dt < tolerance:
+                break
+            capacity = np.where(np.abs(u) < mushy, 1 + 1 / (2 * mushy), 1)
+            work.array[:] = diagonal + weight * mass * capacity / dt
+            jacobian.setDiagonal(work)
+            ksp.solve(residual, work)
+            heat = heat - capacity * work.array
+            u = temperature(heat)
+            iterations += 1
+    seconds = time.process_time() - began
+    solution = fem.Function(space)
+    solution.x.array[:] = u
+    truth = exact(0.09, *ufl.SpatialCoordinate(space.mesh), ufl, ufl.conditional)
+    error, size = (fem.assemble_scalar(dolfinx_form(f**2 * ufl.dx(degree=5))) for f in (solution - truth, truth))
+    return {"seconds": seconds, "l2_relative": (error / size) ** 0.5, "iterations": iterations}
 
 
 def skfem_stiffness(count):
