@@ -20,7 +20,7 @@ _SHORTEST_WINDOW = 4096  # rows
 class CellTerm(NamedTuple):
     """A symmetric matrix whose entries all lie within cells. Cell c has `dofs[offsets[c]:offsets[c + 1]]`."""
 
-    matrix: csr_matrix
+    upper: csr_matrix  # its upper triangle
     offsets: Array
     dofs: Array
 
@@ -40,7 +40,7 @@ class CellMatrix(NamedTuple):
 def cell_matrix(terms: Sequence[CellTerm], rows: int, free: int) -> CellMatrix:
     """K is the sum of the terms, in their first `rows` rows and `free` columns."""
     sizes = np.concatenate([np.diff(term.offsets) for term in terms])
-    lowest, highest = np.concatenate([_extents(*term[1:], term.matrix.diagonal(), rows) for term in terms], axis=1)
+    lowest, highest = np.concatenate([_extents(*term[1:], term.upper.diagonal(), rows) for term in terms], axis=1)
     places = _places_in_packs(sizes, lowest, highest)
     cells = np.flatnonzero(places >= 0)
     leaders = cells[places[cells] % WIDTH == 0]
@@ -107,7 +107,7 @@ def _fill(
     rows: int,
     free: int,
 ) -> None:
-    """The first cell that holds an entry takes all of it. It is read from the upper triangle, where the row is own."""
+    """The first cell that holds an entry takes all of it."""
     is_taken = np.zeros(starts[rows], np.bool_)
     slots = np.empty(len(starts), np.uint32)
     for cell in order:

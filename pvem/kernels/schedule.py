@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_matrix
 
 from pvem.base.arrays import Array, offsets_of
 from pvem.kernels.cell_matrix import CellMatrix
@@ -22,23 +21,28 @@ class Schedule(NamedTuple):
     depth_starts: Array  # where each depth begins in that list, shape (DEEPEST + 2,)
 
 
-def schedule_of(
-    matrices: Sequence[csr_matrix], cells: CellMatrix | None, rows: int, free: int, waiting_rows: Array
-) -> Schedule:
-    """Rows that read ghosts, the columns from `rows` up to `free`, wait too. This also sets the depth of the packs."""
+class Reads(NamedTuple):
+    """Slice i reads the free dofs `columns[starts[i]:starts[i + 1]]`. If a row reads another, that reads it too."""
+
+    starts: Array
+    columns: Array
+
+
+def schedule_of(all_reads: Sequence[Reads], cells: CellMatrix | None, rows: int, waiting_rows: Array) -> Schedule:
+    """Rows that read ghosts, the dofs from `rows` on, wait too. This also sets the depth of the packs."""
     count = -(-rows // WIDTH)
     reach = np.arange(1, count + 1)
     depth = np.full(count, DEEPEST, np.int8)
     depth[waiting_rows // WIDTH] = 0
-    for matrix in matrices:
-        _scan_rows(reach, depth, matrix.indptr, matrix.indices, rows, free)
+    for reads in all_reads:
+        _scan_slices(reach, depth, reads, rows)
     if cells:
         _scan_packs(reach, depth, cells, rows)
         cells.depth.fill(DEEPEST)
     for level in range(DEEPEST):
         front = np.flatnonzero(depth == level)
-        for matrix in matrices:
-            _deepen_rows(depth, front, level + 1, matrix.indptr, matrix.indices, rows)
+        for reads in all_reads:
+            _deepen_slices(depth, front, level + 1, reads, rows)
         if cells and len(front):
             _deepen_packs(depth, level, cells, rows)
     by_depth = np.argsort(depth, kind="stable").astype(np.int32)
@@ -47,13 +51,12 @@ def schedule_of(
 
 
 @kernel
-def _scan_rows(reach: Array, depth: Array, starts: Array, columns: Array, rows: int, free: int) -> None:
-    for row in range(rows):
-        index = row // WIDTH
-        for slot in range(np.uint32(starts[row]), np.uint32(starts[row + 1])):
-            if columns[slot] < rows:
-                reach[index] = max(reach[index], columns[slot] // WIDTH + 1)
-            elif columns[slot] < free:
+def _scan_slices(reach: Array, depth: Array, reads: Reads, rows: int) -> None:
+    for index in range(len(depth)):
+        for column in reads.columns[reads.starts[index] : reads.starts[index + 1]]:
+            if column < rows:
+                reach[index] = max(reach[index], column // WIDTH + 1)
+            else:
                 depth[index] = 0
 
 
@@ -72,11 +75,11 @@ def _scan_packs(reach: Array, depth: Array, cells: CellMatrix, rows: int) -> Non
 
 
 @kernel
-def _deepen_rows(depth: Array, front: Array, level: int, starts: Array, columns: Array, rows: int) -> None:
+def _deepen_slices(depth: Array, front: Array, level: int, reads: Reads, rows: int) -> None:
     for index in front:
-        for slot in range(starts[index * WIDTH], starts[min(rows, (index + 1) * WIDTH)]):
-            if columns[slot] < rows:
-                depth[columns[slot] // WIDTH] = min(depth[columns[slot] // WIDTH], level)
+        for column in reads.columns[reads.starts[index] : reads.starts[index + 1]]:
+            if column < rows:
+                depth[column // WIDTH] = min(depth[column // WIDTH], level)
 
 
 @kernel

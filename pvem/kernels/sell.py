@@ -25,11 +25,14 @@ class SellMatrix(NamedTuple):
     diagonal: Array  # (slices * 8,): the row sums
 
 
-def sell_matrix(matrices: Sequence[csr_matrix], mass: Array, rows: int, free: int) -> SellMatrix:
-    """K is the sum of `matrices`, in their first `rows` rows and `free` columns. Their entries are not merged."""
+def sell_matrix(triangles: Sequence[csr_matrix], mass: Array, rows: int, free: int) -> SellMatrix:
+    """K is the sum of symmetric matrices, in their first `rows` rows and `free` columns. Their entries are not merged.
+
+    Each is given by its upper triangle.
+    """
     count = -(-rows // WIDTH)
     lengths = np.zeros(count * WIDTH, np.int32)
-    for part in matrices:
+    for part in triangles:
         _count_entries(part.indptr, part.indices, part.data, rows, free, lengths)
     starts = offsets_of(lengths.reshape(count, WIDTH).max(axis=1))
     matrix = SellMatrix(
@@ -40,7 +43,7 @@ def sell_matrix(matrices: Sequence[csr_matrix], mass: Array, rows: int, free: in
         diagonal=aligned_zeros(count * WIDTH),
     )
     lengths.fill(0)
-    for part in matrices:
+    for part in triangles:
         _fill(matrix, part.indptr, part.indices, part.data, mass, free, lengths)
     _pad(matrix, lengths)
     return matrix
@@ -50,7 +53,11 @@ def sell_matrix(matrices: Sequence[csr_matrix], mass: Array, rows: int, free: in
 def _count_entries(starts: Array, columns: Array, values: Array, rows: int, free: int, lengths: Array) -> None:
     for row in range(rows):
         for slot in range(np.uint32(starts[row]), np.uint32(starts[row + 1])):
-            lengths[row] += (columns[slot] < free) & (columns[slot] != row) & (values[slot] != 0)
+            column = np.uint32(columns[slot])
+            if row < column < free and values[slot] != 0:
+                lengths[row] += 1
+                if column < rows:
+                    lengths[column] += 1
 
 
 @kernel
@@ -58,24 +65,29 @@ def _fill(
     matrix: SellMatrix, starts: Array, columns: Array, values: Array, mass: Array, free: int, lengths: Array
 ) -> None:
     """Append each row's entries after the `lengths` that it has."""
-    for row in range(matrix.rows):
-        index, lane = divmod(row, WIDTH)
-        group = matrix.starts[index] + lengths[row]
-        scale = -1 / mass[row]
-        row_sum = 0.0
-        size = 0.0
-        for slot in range(starts[row], starts[row + 1]):
-            column = columns[slot]
-            if column >= free:  # Dirichlet values act through the load
+    row_sums = np.zeros(matrix.rows)
+    sizes = np.zeros(matrix.rows)
+    for upper_row in range(matrix.rows):
+        for slot in range(np.uint32(starts[upper_row]), np.uint32(starts[upper_row + 1])):
+            upper_column = np.int64(columns[slot])
+            value = values[slot]
+            if upper_column >= free or value == 0:  # Dirichlet values act through the load
                 continue
-            row_sum += values[slot]
-            size += abs(values[slot])
-            if column != row and values[slot] != 0:
-                matrix.values[group * WIDTH + lane] = values[slot] * scale
-                matrix.columns[group * WIDTH + lane] = column
-                group += 1
-        lengths[row] = group - matrix.starts[index]
-        matrix.diagonal[row] += row_sum * scale if abs(row_sum) > 2e-15 * size else 0.0
+            for row, column in ((upper_row, upper_column), (upper_column, upper_row)):
+                if row >= matrix.rows:
+                    break
+                row_sums[np.uint32(row)] += value
+                sizes[np.uint32(row)] += abs(value)
+                if row == column:
+                    break
+                group = matrix.starts[np.uint32(row // WIDTH)] + lengths[np.uint32(row)]
+                place = np.uint64(group * WIDTH + row % WIDTH)
+                matrix.values[place] = -value / mass[np.uint32(row)]
+                matrix.columns[place] = column
+                lengths[np.uint32(row)] += 1
+    for row in range(matrix.rows):
+        if abs(row_sums[row]) > 2e-15 * sizes[row]:
+            matrix.diagonal[row] -= row_sums[row] / mass[row]
 
 
 @kernel

@@ -24,7 +24,7 @@ def check_anchored(operator: Operator, spaces: Sequence[Space], origin: str) -> 
     is_anchor = np.arange(dofmap.n_local) >= dofmap.n_free
     for linear in operator.matrix_terms:
         if linear.boundary is not None:
-            is_anchor |= linear.matrix.diagonal() > 0
+            is_anchor |= linear.matrix.upper.diagonal() > 0
     for term in operator.nonlinear:
         for blocks in () if term.is_conservative else term.jacobian(0.0, operator.mass.unit):
             is_anchor[blocks.rows] = True

@@ -14,6 +14,7 @@ from pvem.space.cells import Batch, Cells
 from pvem.space.ghosted import Ghosted
 from pvem.space.material_weights import MaterialWeights
 from pvem.space.sparse import Blocks, add_blocks, add_entries, linear_combination
+from pvem.space.symmetric import SymmetricMatrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +22,7 @@ class FieldMass:
     """Arrays are local, and 0 at the dofs of other fields."""
 
     cells: Cells
-    pattern: csr_matrix  # which the consistent mass shares with the stiffness
+    stiffness: SymmetricMatrix  # whose pattern the consistent mass shares
     lumped: Array  # the diagonal
     unit: Array  # the dofs of the function 1
     material_areas: Array  # in the plane
@@ -42,12 +43,12 @@ class Mass:
 
     def own_entries(self) -> int:
         """Of the stiffness, in this rank's rows."""
-        return sum(int(field.pattern.indptr[field.cells.space.dofmap.n_rows]) for field in self.fields)
+        return sum(field.stiffness.entries_in_rows(field.cells.space.dofmap.n_rows) for field in self.fields)
 
     @cached_property
     def consistent(self) -> csr_matrix:
         """Assembled on first use. Collective."""
-        matrix = linear_combination([field.pattern for field in self.fields], [0] * len(self.fields))
+        matrix = linear_combination([field.stiffness.whole for field in self.fields], [0] * len(self.fields))
         for field in self.fields:
             with together(field.cells.space.comm):
                 for batch in field.cells.batches():
@@ -87,7 +88,7 @@ class MassAssembler:
             row_sums = heats if space.order > 1 else elements.capacity[:, None] * elements.l2_projector[:, 0]
             self._heats[False].add(batch.materials, batch.dofs, row_sums)
 
-    def finish(self, pattern: csr_matrix) -> FieldMass:
+    def finish(self, stiffness: SymmetricMatrix) -> FieldMass:
         """Collective."""
         space = self._cells.space
         areas = global_sum(space.comm, self._own_areas)
@@ -97,4 +98,4 @@ class MassAssembler:
         with Resources() as resources:
             Ghosted(space.dofmap, resources, self._lumped).update()
         added = lumped_capacity / capacity - 1
-        return FieldMass(self._cells, pattern, self._lumped, self._unit, areas, self._volumes, self._heats, added)
+        return FieldMass(self._cells, stiffness, self._lumped, self._unit, areas, self._volumes, self._heats, added)

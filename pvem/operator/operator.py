@@ -116,9 +116,16 @@ class Operator:
         return diags(self.mass.lumped, format="csr") if self.is_lumped else self.mass.consistent
 
     def stiffness(self) -> csr_matrix:
-        """K, the sum of the constant matrices. It is not kept, since an explicit run needs it only to set up."""
-        matrices = [term.matrix for term in self.matrix_terms]
+        """K, the sum of the constant matrices."""
+        matrices = [term.matrix.whole for term in self.matrix_terms]
         return matrices[0] if len(matrices) == 1 else linear_combination(matrices, [1] * len(matrices))
+
+    def times_stiffness(self, values: Array) -> Array:
+        """K v."""
+        product = np.zeros(self.dofmap.n_local)
+        for term in self.matrix_terms:
+            term.matrix.add_product(product, values)
+        return product
 
     def jacobian(self, time: float, state: Array) -> csr_matrix:
         """dF/dy for the state that was last completed, always in the same pattern."""
@@ -243,7 +250,7 @@ class Operator:
         own = slice(self.dofmap.n_rows)
         excess = self.mass.unit.copy()
         excess[self.dofmap.n_free :] = 0
-        loss = sum(term.matrix @ excess for term in self.matrix_terms)[own] * excess[own]  # type: ignore[index]
+        loss = self.times_stiffness(excess)[own] * excess[own]
         losses, heats = self.dofmap.sums_by_field(loss, self.mass.lumped[own] * excess[own] ** 2)
         return float((losses / np.where(heats > 0, heats, 1)).min())
 

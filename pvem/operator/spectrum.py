@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_matrix
 
 from pvem.base.arrays import Array, scramble
 from pvem.kernels.compiled import kernel
@@ -31,15 +30,14 @@ def measure_spectrum(operator: Operator, iterations: int = 25) -> Spectrum:
     """Collective. No start vector depends on the partition."""
     if not operator.dofmap.n_global_rows:
         return Spectrum(0.0, 0.0)
-    stiffness = operator.stiffness()
     with Resources() as resources:
         work = Ghosted(operator.dofmap, resources)
-        estimate = _lanczos_estimate(operator, stiffness, work, iterations)
-        bound = _collatz_bound(operator, stiffness, work, enough=1.04 * estimate)
+        estimate = _lanczos_estimate(operator, work, iterations)
+        bound = _collatz_bound(operator, work, enough=1.04 * estimate)
     return Spectrum(estimate * (1 - _ROUND_OFF), bound * (1 + _ROUND_OFF))
 
 
-def _lanczos_estimate(operator: Operator, stiffness: csr_matrix, work: Ghosted, iterations: int) -> float:
+def _lanczos_estimate(operator: Operator, work: Ghosted, iterations: int) -> float:
     """Power iteration on S = M^-1/2 K M^-1/2, with Lanczos's recurrence to take the best mix of the iterates.
 
     The result is still a Rayleigh quotient, and so never above lambda_max.
@@ -54,8 +52,8 @@ def _lanczos_estimate(operator: Operator, stiffness: csr_matrix, work: Ghosted, 
     for step in range(min(iterations, dofmap.n_global_rows)):
         np.multiply(scaling, current, out=work.rows)
         work.update()
-        # `following` held the iterate before `current`.
-        _three_term_product(stiffness.indptr, stiffness.indices, stiffness.data, scaling, work.array, beta, following)
+        following *= -beta  # it held the iterate before `current`
+        following += scaling * operator.times_stiffness(work.array)[: dofmap.n_rows]
         alpha = global_sum(operator.comm, following @ current)
         following -= alpha * current
         beta = np.sqrt(global_sum(operator.comm, following @ following))
@@ -67,45 +65,33 @@ def _lanczos_estimate(operator: Operator, stiffness: csr_matrix, work: Ghosted, 
     return float(np.linalg.eigvalsh(tridiagonal[: step + 1, : step + 1])[-1])
 
 
-def _collatz_bound(operator: Operator, stiffness: csr_matrix, work: Ghosted, enough: float) -> float:
-    """The smaller of the terms' own bound and max_i (M^-1 |K| x)_i / x_i, which holds for any positive x."""
-    mass = operator.mass.lumped
+def _collatz_bound(operator: Operator, work: Ghosted, enough: float) -> float:
+    """The smaller of the terms' own bound and max_i (M^-1 |K| x)_i / x_i, which holds for any positive x.
+
+    |K| is summed term by term.
+    """
+    rows = operator.dofmap.n_rows
+    mass = operator.mass.lumped[:rows]
     bound = cheap_spectrum(operator).upper_bound
-    following = mass[: operator.dofmap.n_rows] ** -0.5
+    work.rows[:] = mass**-0.5
     for _ in range(_BOUND_ITERATIONS):
         if bound <= enough:
             break
-        work.rows[:] = following
         work.update()
-        arrays = stiffness.indptr, stiffness.indices, stiffness.data
-        ratio = _absolute_product(*arrays, mass, work.array, following, 1 / bound)
+        product = np.zeros(len(work.array))
+        for term in operator.matrix_terms:
+            term.matrix.add_absolute_product(product, work.array)
+        ratio = _next_iterate(product, mass, work.rows, 1 / bound)
         bound = min(bound, global_max(operator.comm, ratio))
     return bound
 
 
 @kernel
-def _three_term_product(
-    starts: Array, columns: Array, values: Array, scaling: Array, x: Array, beta: float, result: Array
-) -> None:
-    """result = scaling * (K x) - beta * result."""
-    for row in range(len(result)):
-        product = 0.0
-        for slot in range(np.uint32(starts[row]), np.uint32(starts[row + 1])):
-            product += values[slot] * x[np.uint32(columns[slot])]
-        result[row] = scaling[row] * product - beta * result[row]
-
-
-@kernel
-def _absolute_product(
-    starts: Array, columns: Array, values: Array, mass: Array, x: Array, result: Array, scale: float
-) -> float:
-    """result = scale * M^-1 |K| x. Return the largest (M^-1 |K| x)_i / x_i."""
+def _next_iterate(product: Array, mass: Array, x: Array, scale: float) -> float:
+    """Return the largest (M^-1 product)_i / x_i, and set x = scale * M^-1 product."""
     ratio = 0.0
-    for row in range(len(result)):
-        product = 0.0
-        for slot in range(np.uint32(starts[row]), np.uint32(starts[row + 1])):
-            product += abs(values[slot]) * x[np.uint32(columns[slot])]
-        product /= mass[row]
-        ratio = max(ratio, product / x[row])
-        result[row] = product * scale + 1e-9 * x[row] + 1e-290  # never zero, even by underflow
+    for row in range(len(x)):
+        rate = product[row] / mass[row]
+        ratio = max(ratio, rate / x[row])
+        x[row] = rate * scale + 1e-9 * x[row] + 1e-290  # never zero, even by underflow
     return ratio

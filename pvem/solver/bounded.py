@@ -65,7 +65,7 @@ def _bounded(model: Model, field: FieldModel, operator: Operator, workspace: Wor
 
 def _neighbours(field: FieldModel) -> csr_matrix:
     """A pattern that links the dofs which share a cell, or face each other across a contact."""
-    pattern = field.mass.pattern
+    pattern = field.mass.stiffness.whole
     blocks = [blocks for contact in field.contacts for blocks in contact.jacobian(0.0, field.mass.unit)]
     return linear_combination([pattern, sum_of_blocks(blocks, pattern.shape)], [0, 0]) if blocks else pattern
 

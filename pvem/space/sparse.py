@@ -1,4 +1,4 @@
-"""A rank's local vectors and matrices: their patterns, and adding element arrays into them.
+"""A rank's local vectors and matrices, and adding element arrays into them.
 
 A matrix is (n_local, n_local) with sorted columns. Only the rows that this rank owns are whole.
 """
@@ -10,10 +10,7 @@ import numpy as np
 from scipy.sparse import coo_matrix, csr_matrix
 
 from pvem.base.arrays import Array
-from pvem.base.errors import InputError
 from pvem.kernels.compiled import kernel
-from pvem.mesh.topology import invert
-from pvem.space.dofmap import DofMap, FieldDofs
 
 
 class Blocks(NamedTuple):
@@ -38,20 +35,6 @@ def sum_of_blocks(all_blocks: Sequence[Blocks], shape: tuple[int, int]) -> csr_m
         columns.append(np.broadcast_to(blocks.columns[:, None, :], blocks.values.shape).ravel())
     values = np.concatenate([[], *(blocks.values.ravel() for blocks in all_blocks)])
     return coo_matrix((values, (np.concatenate(rows), np.concatenate(columns))), shape=shape).tocsr()
-
-
-def cell_pattern(dofmap: DofMap, field: FieldDofs) -> csr_matrix:
-    """Zeros between all dofs of a field that share a cell."""
-    offsets, cell_dofs = _in_order(field.offsets, field.cell_dofs, dofmap.cell_order)
-    graph = (offsets, cell_dofs, *invert(offsets, cell_dofs, dofmap.n_local))
-    starts = np.zeros(dofmap.n_local + 1, np.int64)
-    _visit_pairs(*graph, starts[1:], np.empty(0, np.int32))
-    np.cumsum(starts, out=starts)
-    if starts[-1] >= 2**31:
-        raise InputError(f"one rank's matrix would have {starts[-1]:,} entries, over 2^31; use more ranks")
-    columns = np.empty(starts[-1], np.int32)
-    _visit_pairs(*graph, starts[:-1].copy(), columns)
-    return csr_matrix((np.zeros(len(columns)), columns, starts.astype(np.int32)), shape=(dofmap.n_local,) * 2)
 
 
 def with_values(pattern: csr_matrix, values: Array | float) -> csr_matrix:
@@ -100,37 +83,6 @@ def add_entries(vector: Array, dofs: Array, entries: Array) -> None:
     for c in range(len(dofs)):
         for i in range(dofs.shape[1]):
             vector[np.uint32(dofs[c, i])] += entries[c, i]
-
-
-@kernel
-def _in_order(offsets: Array, cell_dofs: Array, order: Array) -> tuple[Array, Array]:
-    new_offsets = np.zeros_like(offsets)
-    new_dofs = np.empty_like(cell_dofs)
-    for index, cell in enumerate(order):
-        start = new_offsets[index]
-        size = offsets[cell + 1] - offsets[cell]
-        for place in range(size):
-            new_dofs[start + place] = cell_dofs[offsets[cell] + place]
-        new_offsets[index + 1] = start + size
-    return new_offsets, new_dofs
-
-
-@kernel
-def _visit_pairs(
-    offsets: Array, cell_dofs: Array, around_offsets: Array, around: Array, cursors: Array, columns: Array
-) -> None:
-    """Count each row's entries, and list them if `columns` has room. Going by column leaves the rows sorted."""
-    last_column = np.full(len(cursors), -1, np.int32)
-    for column in range(len(cursors)):
-        for slot in range(np.uint32(around_offsets[column]), np.uint32(around_offsets[column + 1])):
-            cell = np.uint32(around[slot])
-            for place in range(np.uint32(offsets[cell]), np.uint32(offsets[cell + np.uint32(1)])):
-                row = np.uint32(cell_dofs[place])
-                cursor = cursors[row] + (last_column[row] != column)
-                cursors[row] = cursor
-                last_column[row] = column
-                if len(columns):
-                    columns[np.uint64(cursor - 1)] = column
 
 
 @kernel

@@ -11,6 +11,7 @@ from pvem.case.formula import Formula
 from pvem.space.dirichlet import PointData
 from pvem.space.dofmap import DofMap, FieldDofs
 from pvem.space.sparse import Blocks, add_scaled_row_sums
+from pvem.space.symmetric import SymmetricMatrix
 from pvem.terms.pointwise import PointwiseRates
 
 
@@ -99,15 +100,15 @@ class Term(ABC):
 class MatrixTerm(Term):
     """F = -A u, with A constant, symmetric and positive semi-definite. It becomes part of the stiffness."""
 
-    matrix: csr_matrix
+    matrix: SymmetricMatrix
     cells: FieldDofs | None = None  # if all its entries lie within these, and fill them
     is_symmetric = True
 
     def add_rhs(self, rhs: Array, time: float, state: Array) -> None:
-        rhs -= self.matrix @ state
+        self.matrix.add_product(rhs, state, -1.0)
 
     def jacobian(self, time: float, state: Array) -> Iterator[Blocks]:
-        entries = self.matrix.tocoo()
+        entries = self.matrix.whole.tocoo()
         yield Blocks(entries.row[:, None], entries.col[:, None], -entries.data[:, None, None])
 
 

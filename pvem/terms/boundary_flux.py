@@ -17,6 +17,7 @@ from pvem.space.edges import Edges
 from pvem.space.quadrature import Quadrature, edge_quadrature
 from pvem.space.space import Space
 from pvem.space.sparse import Blocks, add_entries, sum_of_blocks
+from pvem.space.symmetric import SymmetricMatrix
 from pvem.terms.base import MatrixTerm, PointLoad, Term, few_of
 from pvem.terms.integral import Integral
 
@@ -55,7 +56,8 @@ class RobinLoss(MatrixTerm):
     def __init__(self, coefficient: Formula, quadrature: Quadrature, size: int, boundary: str) -> None:
         self.boundary = boundary
         blocks = quadrature.mass_blocks(_checked_coefficient(coefficient, quadrature, 0.0, np.empty(0)))
-        self.matrix = sum_of_blocks([Blocks(quadrature.dofs, quadrature.dofs, blocks)], (size, size))
+        whole = sum_of_blocks([Blocks(quadrature.dofs, quadrature.dofs, blocks)], (size, size))
+        self.matrix = SymmetricMatrix.from_whole(whole)
         self._dofs = quadrature.dofs
         self._row_sums = np.abs(blocks).sum(axis=2)
 

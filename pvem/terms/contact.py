@@ -11,6 +11,7 @@ from pvem.space.edges import Edges
 from pvem.space.quadrature import Quadrature, edge_quadrature
 from pvem.space.space import Space
 from pvem.space.sparse import Blocks, sum_of_blocks
+from pvem.space.symmetric import SymmetricMatrix
 from pvem.terms.base import MatrixTerm, Term, few_of
 from pvem.terms.slopes import slope_in
 
@@ -76,7 +77,8 @@ class ConstantContactFlux(MatrixTerm):
 
     def __init__(self, flux: ContactFlux, size: int) -> None:
         self.flux = flux
-        self.matrix = -sum_of_blocks(list(flux.jacobian(0.0, np.zeros(size))), (size, size))
+        jacobian = sum_of_blocks(list(flux.jacobian(0.0, np.zeros(size))), (size, size))
+        self.matrix = SymmetricMatrix.from_whole(-jacobian)
 
     def check(self, times: Array, state: Array) -> None:
         self.flux.check(times, state)

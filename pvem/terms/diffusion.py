@@ -1,14 +1,13 @@
 """Diffusion with a conductivity that depends on position alone."""
 
 import numpy as np
-from scipy.sparse import csr_matrix
 
 from pvem.base.arrays import Array
 from pvem.element.eigenvalues import largest_eigenvalue
 from pvem.parallel.collective import global_max
 from pvem.space.cells import Batch, Cells
 from pvem.space.dofmap import FieldDofs
-from pvem.space.sparse import Blocks, add_blocks, cell_pattern
+from pvem.space.symmetric import SymmetricMatrix
 from pvem.terms.base import MatrixTerm
 
 
@@ -18,7 +17,7 @@ class Diffusion(MatrixTerm):
     cells: FieldDofs
     is_conservative = True
 
-    def __init__(self, matrix: csr_matrix, cells: FieldDofs, cell_bound: float) -> None:
+    def __init__(self, matrix: SymmetricMatrix, cells: FieldDofs, cell_bound: float) -> None:
         self.matrix = matrix
         self.cells = cells
         self._cell_bound = cell_bound
@@ -33,13 +32,13 @@ class DiffusionAssembler:
         self._comm = cells.space.comm
         self._dofs = cells.space.dofs
         self._stabilization = cells.method.stabilization
-        self._matrix = cell_pattern(cells.space.dofmap, cells.space.dofs)
+        self._matrix = SymmetricMatrix.on_cells(cells.space.dofmap, cells.space.dofs)
         self._cell_bound = 0.0
 
     def add(self, batch: Batch) -> None:
         xx, xy, yy = map(batch.weighted, batch.conductivity())
         stiffness = batch.elements.stiffness(xx, xy, yy, self._stabilization)
-        add_blocks(self._matrix, Blocks(batch.dofs, batch.dofs, stiffness))
+        self._matrix.add_blocks(batch.dofs, stiffness)
         self._cell_bound = largest_eigenvalue(stiffness, batch.elements.lumped_mass, self._cell_bound)
 
     def finish(self) -> Diffusion:

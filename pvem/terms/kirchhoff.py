@@ -17,7 +17,8 @@ from pvem.case.physics import Material
 from pvem.case.regularize import soften_powers
 from pvem.kernels.compiled import kernel
 from pvem.space.cells import Batch, Cells
-from pvem.space.sparse import Blocks, add_blocks, add_entries, cell_pattern
+from pvem.space.sparse import Blocks, add_entries
+from pvem.space.symmetric import SymmetricMatrix
 from pvem.terms.base import Term
 from pvem.terms.conductivity import margins, unit_stiffness
 
@@ -90,7 +91,7 @@ class KirchhoffAssembler:
     def __init__(self, cells: Cells, index: int) -> None:
         self._cells = cells
         self._index = index
-        self._matrix = cell_pattern(cells.space.dofmap, cells.space.dofs)
+        self._matrix = SymmetricMatrix.on_cells(cells.space.dofmap, cells.space.dofs)
         self._eigenvalues = np.zeros(cells.space.dofmap.n_local)
 
     def add(self, batch: Batch) -> None:
@@ -98,11 +99,11 @@ class KirchhoffAssembler:
         if inside.any():
             stiffness, eigenvalues = unit_stiffness(batch, inside, self._cells.method.stabilization)
             dofs = batch.dofs[inside]
-            add_blocks(self._matrix, Blocks(dofs, dofs, stiffness))
+            self._matrix.add_blocks(dofs, stiffness)
             add_entries(self._eigenvalues, dofs, eigenvalues)
 
     def finish(self, typical_size: float) -> Term:
-        couplings = triu(self._matrix, 1, format="csr")
+        couplings = triu(self._matrix.upper, 1, format="csr")
         couplings.eliminate_zeros()
         return KirchhoffDiffusion(self._cells.materials[self._index], couplings, self._eigenvalues, typical_size)
 

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_matrix
 
 from pvem.base.arrays import Array, offsets_of
 from pvem.case.expression import ONE, Node, field_names, largest_parts, number, variable, walk
@@ -12,6 +11,7 @@ from pvem.case.formula import Formula
 from pvem.case.regularize import replace_parts
 from pvem.kernels.lanes import WIDTH, aligned_zeros
 from pvem.kernels.pointwise import BLOCK, Op, Pointwise
+from pvem.kernels.schedule import Reads
 
 _OPS = {
     "+": Op.ADD,
@@ -52,6 +52,7 @@ def fits_kernel(formula: Formula) -> bool:
 class PointwiseRates:
     def __init__(self, groups: Sequence[Group], n_rows: int) -> None:
         self._groups = groups
+        self._n_rows = n_rows
         self._starts = offsets_of(np.array([len(group.rows) for group in groups]))
         self._signals: list[Formula] = []
         self._dofs = [np.zeros(self._starts[-2], np.int32)]  # so that no group's offset into it is negative
@@ -84,16 +85,18 @@ class PointwiseRates:
             column[:] = signal(t=times)
         return values
 
-    def links(self, size: int) -> csr_matrix:
-        """Zeros between each row and the other dofs that it reads, both ways, which keep a wavefront in step."""
+    def reads(self) -> Reads:
+        """Links between each row and the other dofs that it reads, both ways, which keep a wavefront in step.
+
+        A row that reads a Dirichlet value waits for it, as for a ghost.
+        """
         rows = np.concatenate([group.rows for group in self._groups for _ in group.dofs])
         columns = np.concatenate([dofs for group in self._groups for dofs in group.dofs.values()])
         ends = np.array([rows, columns])[:, rows != columns]
-        return csr_matrix((np.zeros(ends.size), (ends.ravel(), ends[::-1].ravel())), shape=(size, size))
-
-    def rows_reading(self, first_dof: int) -> Array:
-        """Those that read a dof from this one on."""
-        return np.concatenate([group.rows[dofs >= first_dof] for group in self._groups for dofs in group.dofs.values()])
+        readers = ends.ravel()
+        order = np.argsort(readers, kind="stable")[: np.count_nonzero(readers < self._n_rows)]
+        starts = np.searchsorted(readers[order], WIDTH * np.arange(self.data.first.shape[1]))
+        return Reads(starts, ends[::-1].ravel()[order].astype(np.uint32))
 
     def forget_undefined(self) -> None:
         self.data.undefined[0] = -1

@@ -72,7 +72,7 @@ def _movement(operator: Operator, load: Array, initial: Array, duration: float) 
     rate = np.zeros_like(load)
     rate[own] = load[own] / mass
     operator.update_ghosts(rate)
-    damped = np.sum([(term.matrix @ rate)[own] for term in operator.matrix_terms], axis=0)
+    damped = operator.times_stiffness(rate)[own]
     squared = rate[own] ** 2
     squares, damping, inertia, count = operator.dofmap.sums_by_field(
         squared, damped * rate[own], mass * squared, np.ones(len(mass))

@@ -12,8 +12,8 @@ from pvem.base.memory import release_freed_memory
 from pvem.case.expression import Node
 from pvem.kernels.cell_matrix import CellTerm, cell_matrix
 from pvem.kernels.lanes import WIDTH, aligned_zeros
-from pvem.kernels.schedule import DEEPEST, Schedule, schedule_of
-from pvem.kernels.sell import sell_matrix
+from pvem.kernels.schedule import DEEPEST, Reads, Schedule, schedule_of
+from pvem.kernels.sell import SellMatrix, sell_matrix
 from pvem.kernels.wavefront import Stages, Workspace, catch_up, sweep
 from pvem.operator.operator import Operator
 from pvem.parallel.petsc import Resources
@@ -65,11 +65,11 @@ class StageRunner:
         if dofmap.n_rows >= _TRIMMED_FROM:  # these matrices make the peak of the run
             release_freed_memory()
         by_cell = [term for term in operator.matrix_terms if term.cells and dofmap.order > 1]
-        by_row = [term.matrix for term in operator.matrix_terms if term not in by_cell]
-        cell_terms = [CellTerm(term.matrix, *term.cells[:2]) for term in by_cell if term.cells]
+        by_row = [term.matrix.upper for term in operator.matrix_terms if term not in by_cell]
+        cell_terms = [CellTerm(term.matrix.upper, *term.cells[:2]) for term in by_cell if term.cells]
         self._cells = cell_matrix(cell_terms, dofmap.n_rows, dofmap.n_free) if cell_terms else None
-        self._schedule = self._schedule_for(by_row)
         matrix = sell_matrix(by_row, operator.mass.lumped, dofmap.n_rows, dofmap.n_free)
+        self._schedule = self._schedule_for(matrix)
         self._sweep_length = self._stages_that_fit_in_cache(12 * len(matrix.values))
         self._patch_data, self._patch_matrix, patch_starts = self._patches()
 
@@ -185,14 +185,12 @@ class StageRunner:
         source.end_update()
         self.halo_seconds += perf_counter() - start
 
-    def _schedule_for(self, matrices: list[csr_matrix]) -> Schedule:
+    def _schedule_for(self, matrix: SellMatrix) -> Schedule:
         operator = self._operator
         dofmap = operator.dofmap
         waits = operator.dofs_touched_by(self._stagewise) | bool(operator.enthalpy)
-        if self._pointwise:
-            waits[self._pointwise.rows_reading(dofmap.n_free)] = True  # Dirichlet values
-            matrices = [*matrices, self._pointwise.links(dofmap.n_local)]
-        return schedule_of(matrices, self._cells, dofmap.n_rows, dofmap.n_free, np.flatnonzero(waits[: dofmap.n_rows]))
+        reads = [Reads(WIDTH * matrix.starts, matrix.columns), *([self._pointwise.reads()] if self._pointwise else [])]
+        return schedule_of(reads, self._cells, dofmap.n_rows, np.flatnonzero(waits[: dofmap.n_rows]))
 
     def _stages_that_fit_in_cache(self, matrix_bytes: int) -> int:
         schedule = self._schedule
@@ -223,7 +221,7 @@ class StageRunner:
         parts = dirichlet.data.parts
         acts = np.repeat([bool(formula) for formula, _ in parts], [len(at["x"]) for _, at in parts]).astype(bool)
         n_free = self._operator.dofmap.n_free
-        matrices = [term.matrix for term in self._operator.matrix_terms]
+        matrices = [term.matrix.upper for term in self._operator.matrix_terms]
         coupling = coo_matrix(-sum(matrix[:, n_free:][:, dirichlet.dofs[acts] - n_free] for matrix in matrices))
         return PointLoad(PointData([part for part in parts if part[0]]), coupling)
 

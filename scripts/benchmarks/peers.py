@@ -51,7 +51,7 @@ def assembly_seconds(mesh: str) -> tuple[float, float]:
             mass.add(batch)
         matrix = diffusion.finish().matrix
         mass.finish(matrix)
-        to_petsc(space.dofmap, matrix).destroy()
+        to_petsc(space.dofmap, matrix.whole).destroy()
 
     numbering, assembly = best_seconds(lambda: build_spaces(case, subdomain, print), assemble, repeats=3)
     return numbering, assembly

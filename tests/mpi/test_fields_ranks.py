@@ -54,7 +54,7 @@ def test_reactions_in_the_wavefront_agree_with_plain_euler_steps(resources):
     operator = model.operator(lumped=True)
     rows = operator.dofmap.n_rows
     runner = StageRunner(operator, resources)
-    assert not runner._stagewise and runner._matrix.depth.any()
+    assert not runner._stagewise and runner._schedule.depth.any()
     state = model.initial.copy()
     runner.states[0].rows[:] = state[:rows]
     dt = 1 / operator.linear_bound()
