@@ -31,12 +31,27 @@ def _exp(argument: Any, out: Any = None) -> Any:
     return values
 
 
+def _sine(quarter_turns: int) -> Callable[..., Any]:
+    def evaluate(argument: Any) -> Any:
+        if np.size(argument) < 256:
+            return np.cos(argument) if quarter_turns else np.sin(argument)
+        from pvem.kernels.sine import fill_sine
+
+        values = np.empty(np.shape(argument))
+        fill_sine(np.ascontiguousarray(argument, np.float64).reshape(-1), quarter_turns, values.reshape(-1))
+        return values
+
+    return evaluate
+
+
 def _indicator(test: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *arguments: test(*arguments).astype(np.float64)
 
 
 UNARY: Functions = {
-    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "log", "sqrt")},
+    **{name: getattr(np, name) for name in ("tan", "sinh", "cosh", "tanh", "log", "sqrt")},
+    "sin": _sine(0),
+    "cos": _sine(1),
     "exp": _exp,
     **{name: getattr(np, name) for name in ("log10", "log2", "abs", "sign", "floor", "ceil")},
     **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},

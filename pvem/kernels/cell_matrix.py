@@ -108,26 +108,41 @@ def _fill(
     free: int,
 ) -> None:
     """The first cell that holds an entry takes all of it."""
-    is_taken = np.zeros(starts[rows], np.bool_)
+    is_left = np.ones(starts[rows], np.bool_)
     slots = np.empty(len(starts), np.uint32)
-    for cell in order:
-        if places[cell] < 0:
-            continue
+    for cell in order[places[order] >= 0]:
         pack, lane = divmod(places[cell], WIDTH)
         cell_dofs = dofs[offsets[cell] : offsets[cell + 1]]
-        for i, row in enumerate(cell_dofs):
-            if row < free:  # Dirichlet values act through the load
-                matrix.dofs[(matrix.dof_starts[pack] + i) * WIDTH + lane] = row
+        ascending = _ascending(cell_dofs, free)  # Dirichlet values act through the load
+        for position, i in enumerate(ascending):
+            row = cell_dofs[i]
+            matrix.dofs[(matrix.dof_starts[pack] + i) * WIDTH + lane] = row
             if row >= rows:
                 continue
             for slot in range(np.uint32(starts[row]), np.uint32(starts[row + 1])):
                 slots[np.uint32(columns[slot])] = slot
-            for j, column in enumerate(cell_dofs):
-                if (row < column < free or i == j) and not is_taken[slots[np.uint32(column)]]:
-                    slot = slots[np.uint32(column)]
-                    is_taken[slot] = True
-                    group = matrix.value_starts[pack] + max(i, j) * (max(i, j) + 1) // 2 + min(i, j)
-                    matrix.values[np.uint64(group * WIDTH + lane)] = -values[slot]
+            for later in range(np.uint32(position), np.uint32(len(ascending))):
+                j = ascending[later]
+                slot = slots[np.uint32(cell_dofs[np.uint32(j)])]
+                group = matrix.value_starts[pack] + max(i, j) * (max(i, j) + 1) // 2 + min(i, j)
+                matrix.values[np.uint64(group * WIDTH + lane)] = -values[slot] * is_left[slot]
+                is_left[slot] = False
+
+
+@kernel
+def _ascending(dofs: Array, limit: int) -> Array:
+    """The places of those under the limit, in their order."""
+    places = np.empty(len(dofs), np.int64)
+    count = 0
+    for place, dof in enumerate(dofs):
+        if dof < limit:
+            gap = count
+            while gap and dofs[np.uint32(places[np.uint32(gap - 1)])] > dof:
+                places[np.uint32(gap)] = places[np.uint32(gap - 1)]
+                gap -= 1
+            places[gap] = place
+            count += 1
+    return places[:count]
 
 
 @kernel

@@ -37,7 +37,7 @@ _LANES = _Lanes()
 
 def aligned_zeros(count: int) -> Array:
     """Starting on a cache line, so that no vector load straddles two."""
-    memory = np.zeros(count + WIDTH)
+    memory = np.full(count + WIDTH, 0.0)  # unlike with np.zeros, NumPy then asks for huge pages
     start = -(memory.ctypes.data // 8) % WIDTH
     return memory[start : start + count]
 

@@ -33,7 +33,7 @@ class Cells:
         """
         order = order or self.space.order
         cells = self.space.dofmap.cell_order if cells is None else cells
-        for group, polygons in equal_sized(self.space.subdomain.mesh, cells, sides=min(2**14, 2**15 // order**2)):
+        for group, polygons in equal_sized(self.space.subdomain.mesh, cells, sides=max(2**11, 2**14 // order**2)):
             yield Batch(self, cells[group], group, elements_of_order(polygons, order))
 
     def like(self, batch: "Batch") -> "Batch":

@@ -38,7 +38,8 @@ class SymmetricMatrix:
             raise InputError(f"one rank's matrix would have {entries:,} entries, over 2^31; use more ranks")
         columns = np.empty(starts[-1], np.int32)
         _visit_pairs(*graph, starts[:-1].copy(), columns)
-        return cls(csr_matrix((np.zeros(len(columns)), columns, starts.astype(np.int32)), shape=(dofmap.n_local,) * 2))
+        zeros = np.full(len(columns), 0.0)  # in huge pages, unlike those of np.zeros
+        return cls(csr_matrix((zeros, columns, starts.astype(np.int32)), shape=(dofmap.n_local,) * 2))
 
     @property
     def _arrays(self) -> tuple[Array, Array, Array]:

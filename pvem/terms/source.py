@@ -1,6 +1,7 @@
 """The source f(t, x, y): the parts that separate as g(t) F(x, y), and the rest."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -78,7 +79,12 @@ class MovingSource(Load):
         self._source = source
         self._quadratures = quadratures
         self._support = Support(source, quadratures, space.label_ranges, _NEGLIGIBLE * peak)
-        self._sums = aligned_zeros(space.dofmap.n_local * WIDTH)  # untouched pages cost nothing
+        self._size = space.dofmap.n_local
+
+    @cached_property
+    def _sums(self) -> Array:
+        """For eight times side by side, which only the explicit schemes ask for."""
+        return aligned_zeros(self._size * WIDTH)
 
     def add_rhs(self, rhs: Array, time: float, state: Array) -> None:
         for quadrature in self._support.during(time, time):

@@ -1,11 +1,13 @@
 """The time of a run with `auto` over that of the fastest scheme, mesh generation aside.
 
-A scheme is skipped where the cost model gives it over ten times the time of `auto`'s choice.
+A scheme is skipped where the cost model gives it over ten times the time of `auto`'s choice. The model's seconds
+are in brackets.
 """
 
 import argparse
 import contextlib
 import io
+import itertools
 import tempfile
 from pathlib import Path
 
@@ -21,13 +23,26 @@ from pvem.solver.model import Model
 from pvem.time.costs import Costs
 
 SCHEMES = ("ssprk3", "ssprk104", "rkl2", "sdirk")
+FEATURES = [
+    ("manufactured", "voronoi:4000", 3),
+    ("raj", "voronoi:1000", 4),
+    ("moving-spot", "voronoi:10000", 1),
+    ("moving-spot", "voronoi:1000", 3),
+    ("fisher-kpp", "voronoi:10000", 1),
+    ("allen-cahn", "voronoi:1000", 3),
+    ("barenblatt", "voronoi:2000", 1),
+    ("casting", "voronoi:1000", 1),
+]
 
 
 def predicted(name: str, overrides: dict) -> dict[str, float]:
     case = load_case(name, overrides)
     model = Model(case, COMM, print, Stopwatch())
     operator = model.operator(lumped=True)
-    costs = Costs(operator, model.initial, measure_spectrum(operator).upper_bound)
+    linear_bound = measure_spectrum(operator).upper_bound
+    costs = Costs(
+        operator, model.initial, linear_bound + sum(operator.nonlinear_bounds(0, model.initial, linear_bound))
+    )
     return costs.forecast(case.settings.time, model.timeline, model.space.vertex_count)
 
 
@@ -37,28 +52,43 @@ def timed(name: str, overrides: dict, scheme: str) -> tuple[str, float]:
     return summary["scheme"], setup_seconds(summary) + summary["seconds"]["integrate"]
 
 
-def compare(name: str, mesh: Path, unknowns: int, end: float, skip: float) -> None:
-    overrides = {"mesh.source": mesh, "time.end": end}
-    model, (choice, seconds) = predicted(name, overrides), timed(name, overrides, "auto")
-    others = [scheme for scheme in SCHEMES if scheme != choice and model[scheme] < skip * model[choice]]
+def compare(name: str, overrides: dict, label: str, schemes: tuple[str, ...], skip: float) -> None:
+    model = predicted(name, overrides)
+    choice, seconds = timed(name, overrides, "auto")
+    others = [scheme for scheme in schemes if scheme != choice and model[scheme] < skip * model[choice]]
     times = {choice: seconds} | dict(timed(name, overrides, scheme) for scheme in others)
-    show(name, f"{unknowns:,}", f"{end:g}", choice, *(times.get(s, "") for s in SCHEMES), seconds / min(times.values()))
+    both = (f"{times[s]:.3g} ({model[s]:.2g})" if s in times else f"({model[s]:.2g})" for s in schemes)
+    show(name, label, choice, *both, seconds / min(times.values()))
+
+
+def linear(unknowns: list[int], skip: float) -> None:
+    heading("case", "unknowns and end", "auto", *SCHEMES, "auto / best")
+    with tempfile.TemporaryDirectory() as folder:
+        for count in unknowns:
+            mesh = Path(folder, f"{count}.h5")
+            write_native(generate(f"voronoi:{count // 2}", interfaces=["x = 0.5"]), mesh)
+            for name, end in itertools.product(("iso", "raj"), (1e-4, 1e-2, 1)):
+                compare(name, {"mesh.source": mesh, "time.end": end}, f"{count:,}, {end:g}", SCHEMES, skip)
+
+
+def features(skip: float) -> None:
+    """Only the two schemes with error control, since the others do not keep to the tolerance here."""
+    heading("case", "mesh and order", "auto", *SCHEMES[2:], "auto / best")
+    for name, mesh, order in FEATURES:
+        for scheme in SCHEMES[2:]:  # load the kernels
+            timed(name, {"mesh.source": "voronoi:20", "method.order": order, "time.end": 1e-4}, scheme)
+        compare(name, {"mesh.source": mesh, "method.order": order}, f"{mesh}, {order}", SCHEMES[2:], skip)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--cases", nargs="+", default=["iso", "raj"])
+    parser.add_argument("--only", nargs="+", choices=["linear", "features"], default=["linear", "features"])
     parser.add_argument("--unknowns", nargs="+", type=int, default=[10_000, 100_000, 1_000_000])
-    parser.add_argument("--ends", nargs="+", type=float, default=[1e-4, 1e-2, 1])
     parser.add_argument("--skip", type=float, default=10, help="in place of ten")
     arguments = parser.parse_args()
     for scheme in SCHEMES:  # load the kernels
         timed("raj", {"time.end": 1e-4}, scheme)
-    heading("case", "unknowns", "end", "auto", *SCHEMES, "auto / best")
-    with tempfile.TemporaryDirectory() as folder:
-        for unknowns in arguments.unknowns:
-            mesh = Path(folder, f"{unknowns}.h5")
-            write_native(generate(f"voronoi:{unknowns // 2}", interfaces=["x = 0.5"]), mesh)
-            for name in arguments.cases:
-                for end in arguments.ends:
-                    compare(name, mesh, unknowns, end, arguments.skip)
+    if "linear" in arguments.only:
+        linear(arguments.unknowns, arguments.skip)
+    if "features" in arguments.only:
+        features(arguments.skip)

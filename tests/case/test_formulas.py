@@ -165,6 +165,15 @@ def test_exp_against_the_c_library():
     assert np.array_equal(limits, [0, 0, 0, np.inf, np.inf, np.inf, np.nan], equal_nan=True)
 
 
+@pytest.mark.parametrize("name", ["sin", "cos"])
+def test_sin_and_cos_against_the_c_library(name):
+    random = np.random.default_rng(0)
+    sizes = random.choice([-1, 1], 10**4) * 10 ** random.uniform(-20, 20, 10**4)
+    x = np.concatenate([random.uniform(-9, 9, 10**4), sizes, np.arange(-999, 999) * np.pi / 2])
+    assert formula(f"{name}(x)")(x=x) == pytest.approx(list(map(getattr(math, name), x)), rel=5e-16, abs=0)
+    assert np.isnan(formula(f"{name}(x)")(x=np.tile([np.inf, -np.inf, np.nan], 100))).all()
+
+
 def test_reusing_memory_never_touches_the_variables():
     x, t = np.linspace(0, 1, 5000), np.array([[1.0], [2.0]])
     found = formula("exp(-(x + 1)^2) * (x + 1) + exp(x) * t")(x=x, t=t)
