@@ -34,14 +34,14 @@ class Costs:
         self._lambda_max = lambda_max
         self._is_smooth = _starts_smoothly(operator, initial, lambda_max)
         self._is_heated = any(isinstance(term, SeparableLoad) for term in operator.loads)
-        self._load = moves * (5e-5 + 2e-8 * rows)
-        self._stage = 2e-6 + 5e-10 * entries + operator.is_nonlinear * 5e-5 + reacts * 1e-8 * rows
+        self._load = moves * (1e-4 + 1e-8 * rows)
+        self._stage = 2e-6 + 4e-10 * entries + operator.is_nonlinear * 5e-5 + reacts * 6e-10 * entries
         self.setup = 0.3 + 2.5e-7 * entries
         self.factorization = 2.5e-7 * entries
         # With one rank, since the choice must not depend on their number.
         solve = (2.5e-8 if can_factorize(rows, ranks=1) else 1e-7) * entries
         if operator.is_nonlinear:
-            solve = 20 * solve + 5e-4
+            solve = 30 * solve + 1e-3
         elif rows >= LARGE and not moves:  # projection on earlier solutions spares most solves
             solve *= 0.1 if self._is_smooth else 0.7
         self._solve = solve + 3e-4 + 1e-8 * entries + self._load
