@@ -10,6 +10,7 @@ from pvem.operator.operator import Operator
 from pvem.parallel.collective import global_max, global_sum
 from pvem.parallel.petsc import Resources
 from pvem.space.ghosted import Ghosted
+from pvem.space.symmetric import sum_of
 
 _ROUND_OFF = 1e-12
 _BOUND_ITERATIONS = 15  # twice as many gain under 1%
@@ -66,21 +67,18 @@ def _lanczos_estimate(operator: Operator, work: Ghosted, iterations: int) -> flo
 
 
 def _collatz_bound(operator: Operator, work: Ghosted, enough: float) -> float:
-    """The smaller of the terms' own bound and max_i (M^-1 |K| x)_i / x_i, which holds for any positive x.
-
-    |K| is summed term by term.
-    """
+    """The smaller of the terms' own bound and max_i (M^-1 |K| x)_i / x_i, which holds for any positive x."""
     rows = operator.dofmap.n_rows
     mass = operator.mass.lumped[:rows]
     bound = cheap_spectrum(operator).upper_bound
+    stiffness = sum_of([term.matrix for term in operator.matrix_terms])
     work.rows[:] = mass**-0.5
     for _ in range(_BOUND_ITERATIONS):
         if bound <= enough:
             break
         work.update()
         product = np.zeros(len(work.array))
-        for term in operator.matrix_terms:
-            term.matrix.add_absolute_product(product, work.array)
+        stiffness.add_absolute_product(product, work.array)
         ratio = _next_iterate(product, mass, work.rows, 1 / bound)
         bound = min(bound, global_max(operator.comm, ratio))
     return bound

@@ -3,6 +3,7 @@
 The own rows come first in a local array, so their part of the triangle holds every entry of theirs.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Self
 
@@ -14,6 +15,7 @@ from pvem.base.errors import InputError
 from pvem.kernels.compiled import kernel
 from pvem.mesh.topology import invert
 from pvem.space.dofmap import DofMap, FieldDofs
+from pvem.space.sparse import linear_combination
 
 
 class SymmetricMatrix:
@@ -69,6 +71,12 @@ class SymmetricMatrix:
         starts, columns, _ = self._arrays
         mirrored = np.count_nonzero(columns[: starts[rows]] < rows) - np.count_nonzero(np.diff(starts[: rows + 1]))
         return int(starts[rows] + mirrored)
+
+
+def sum_of(matrices: Sequence[SymmetricMatrix]) -> SymmetricMatrix:
+    if len(matrices) == 1:
+        return matrices[0]
+    return SymmetricMatrix(linear_combination([matrix.upper for matrix in matrices], [1] * len(matrices)))
 
 
 @kernel
