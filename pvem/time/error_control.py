@@ -54,7 +54,7 @@ class ErrorControl(VariableSteps):
         longest = min(self._dt_next, accuracy.max_dt, scheme.longest_step, accuracy.timeline.longest_step(self.time))
         if self.bounds:
             longest = min(longest, self.bounds.longest_step(self.time, self.longest_dt))
-        dt = self._even_step(until, longest)
+        dt = self._even_step(until, scheme.cheapest_step(self.time, longest))
         solved = scheme.attempt(self.time, dt)
         error_ratio = self._error_ratio(dt) if solved else np.nan
         self._attempted(dt)
@@ -125,26 +125,35 @@ def _on_ladder(factor: float) -> float:
 def _sums(field_of: Array, fields: int, old: Array, new: Array, unit: Array) -> Array:
     """For each field: the dot products of the three with `unit`, the dofs of the function 1, and the count of rows."""
     sums = np.zeros((fields, 4))
-    for row in range(len(old)):
-        field = np.uint32(field_of[row])
-        sums[field, 0] += old[row] * unit[row]
-        sums[field, 1] += new[row] * unit[row]
-        sums[field, 2] += unit[row] ** 2
-        sums[field, 3] += 1
+    for field in range(fields):  # one at a time, which keeps the sums in registers
+        old_sum = new_sum = unit_sum = count = 0.0
+        for row in range(len(old)):
+            if field_of[row] == field:
+                old_sum += old[row] * unit[row]
+                new_sum += new[row] * unit[row]
+                unit_sum += unit[row] ** 2
+                count += 1
+        sums[field] = old_sum, new_sum, unit_sum, count
     return sums
 
 
 @kernel
 def _squares(
-    field_of: Array, fields: int, old: Array, new: Array, unit: Array, means: Array, initial: Array, error: Array
+    field_of: Array, fields: int, old: Array, new: Array, unit: Array, means: Array, initial: Array, errors: Array
 ) -> Array:
+    """For each field: the squared norms in the formula above, and that of the new state."""
     squares = np.zeros((fields, 6))
-    for row in range(len(old)):
-        field = np.uint32(field_of[row])
-        squares[field, 0] += error[row] ** 2
-        squares[field, 1] += (old[row] - means[0, field] * unit[row]) ** 2
-        squares[field, 2] += (new[row] - means[1, field] * unit[row]) ** 2
-        squares[field, 3] += (new[row] - initial[row]) ** 2
-        squares[field, 4] += (new[row] - old[row]) ** 2
-        squares[field, 5] += new[row] ** 2
+    for field in range(fields):
+        old_mean = means[0, field]
+        new_mean = means[1, field]
+        error = old_spread = new_spread = since_start = in_step = size = 0.0
+        for row in range(len(old)):
+            if field_of[row] == field:
+                error += errors[row] ** 2
+                old_spread += (old[row] - old_mean * unit[row]) ** 2
+                new_spread += (new[row] - new_mean * unit[row]) ** 2
+                since_start += (new[row] - initial[row]) ** 2
+                in_step += (new[row] - old[row]) ** 2
+                size += new[row] ** 2
+        squares[field] = error, old_spread, new_spread, since_start, in_step, size
     return squares

@@ -18,11 +18,11 @@ _FAINTEST = 1e-6  # of the largest movement: how far down a decay is followed
 def largest_movement(operator: Operator, initial: Array, peaks: Sequence[Peak], end: float) -> Array:
     """Of each field, with b = F(t, u(0)) at the start and at each peak of the data. Collective."""
     at_start = _movement(operator, _forcing(operator, initial, 0.0), initial, min([end, *(d for _, d in peaks)]))
-    movement = np.max([at_start, *(_movement_at(operator, initial, peak, less=0) for peak in peaks)], axis=0)
+    movement = np.max([at_start, *(_movement_at(operator, initial, peak) for peak in peaks)], axis=0)
     if movement.all() or end == np.inf:
         return movement
     # Data that simply grow with t have no peak of their own.
-    return np.where(movement > 0, movement, _movement_at(operator, initial, Peak(end, end / 2), less=0))
+    return np.where(movement > 0, movement, _movement_at(operator, initial, Peak(end, end / 2)))
 
 
 def default_absolute_tolerance(
@@ -35,10 +35,8 @@ def default_absolute_tolerance(
     """
     floor = _FAINTEST * _passed_on(operator, initial, largest_movement(operator, initial, peaks, end), end)
     at_start = _forcing(operator, initial, 0.0)
-    coming = [
-        (peak.time, np.minimum(*(_movement_at(operator, initial, peak, less) for less in (0, at_start))))
-        for peak in ([] if any(not term.is_conservative for term in operator.nonlinear) else peaks)
-    ]
+    is_amplified = any(not term.is_conservative for term in operator.nonlinear)
+    coming = [(peak.time, _movement_at(operator, initial, peak, at_start)) for peak in ([] if is_amplified else peaks)]
     return lambda now: tolerance * np.max([floor, *(movement for time, movement in coming if time > now)], axis=0)
 
 
@@ -52,11 +50,15 @@ def _passed_on(operator: Operator, initial: Array, movement: Array, end: float) 
     return np.where(movement > 0, movement, min(movement[movement > 0], default=0))
 
 
-def _movement_at(operator: Operator, initial: Array, peak: Peak, less: Array | float) -> Array:
-    """A little earlier too, lest a short pulse of other data be taken to last as long."""
+def _movement_at(operator: Operator, initial: Array, peak: Peak, at_start: Array | None = None) -> Array:
+    """The least for the load at the peak and a little earlier, lest a short pulse of other data seem to last as long.
+
+    If the load `at_start` is given, also for what has been added to that.
+    """
     times = peak.time, max(peak.time - peak.duration / 4, peak.time / 2)
-    loads = (_forcing(operator, initial, time) - less for time in times)
-    return np.minimum(*(_movement(operator, load, initial, peak.duration) for load in loads))
+    loads = [_forcing(operator, initial, time) for time in times]
+    loads += [] if at_start is None else [load - at_start for load in loads]
+    return np.min([_movement(operator, load, initial, peak.duration) for load in loads], axis=0)
 
 
 def _forcing(operator: Operator, initial: Array, time: float) -> Array:

@@ -15,6 +15,7 @@ from pvem.time.explicit import Explicit, summing_to_one
 from pvem.time.stages import REGISTERS, Program
 
 MOST_STAGES = 2000  # round-off grows as their square
+_OVERHEAD = 3  # of a step under error control, in stages
 
 
 class RKL2(Explicit):
@@ -36,8 +37,7 @@ class RKL2(Explicit):
 
     def attempt(self, time: float, dt: float) -> bool:
         """If the nonlinear terms end up stiffer than the stages allow, try again with more."""
-        diffusive, other = self.nonlinear_bounds(time)
-        lambda_max = self._lambda_max + 1.25 * diffusive + 2 * other
+        lambda_max = self._lambda_max_from(time)
         for _ in range(3):
             if not dt * lambda_max < 100 * stability_limit(MOST_STAGES):
                 break
@@ -48,6 +48,20 @@ class RKL2(Explicit):
                 return True
             lambda_max = min(2 * reached, 4 * stability_limit(stages) / dt)
         return False
+
+    def cheapest_step(self, time: float, longest: float) -> float:
+        """A step that only just needs its last two stages does better to stop short of them."""
+        lambda_max = self._lambda_max_from(time)
+        if not stability_limit(3) < longest * lambda_max < stability_limit(MOST_STAGES):
+            return longest
+        stages = stages_for(longest * lambda_max)
+        shorter = 0.999 * stability_limit(stages - 2) / lambda_max
+        return shorter if (stages - 2 + _OVERHEAD) / shorter < (stages + _OVERHEAD) / longest else longest
+
+    def _lambda_max_from(self, time: float) -> float:
+        """With room for the nonlinear terms to grow during a step."""
+        diffusive, other = self.nonlinear_bounds(time)
+        return self._lambda_max + 1.25 * diffusive + 2 * other
 
     def _program(self, stages: int, dt: float) -> Program:
         if not self._is_controlled:

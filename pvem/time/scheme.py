@@ -69,6 +69,10 @@ class Scheme(ABC):
         """The estimated error of the last attempt, shape (n_rows,)."""
         raise NotImplementedError
 
+    def cheapest_step(self, time: float, longest: float) -> float:
+        """Of the steps up to this length, the one with the least work for the time that it covers."""
+        return longest
+
     def share_of_tolerance(self, tolerance: float) -> float:
         """The part of the tolerance that one step may use."""
         return 1.0
