@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 from mpi4py import MPI
 
+from pvem.adapt.pace import PaceWatch
 from pvem.base.arrays import Array
 from pvem.case.schedule import SAME_TIME, Stop, stops_after
 from pvem.operator.linear_solver import LinearSolvers
@@ -53,6 +54,7 @@ class AdaptiveSimulation(Simulation):
     def _set_up(self, comm: MPI.Comm, model: Model | None, solvers: LinearSolvers | None, resources: Resources) -> bool:
         kind = SteadyAdaptor if self.case.settings.time.is_steady else TransientAdaptor
         adaptor = self._adaptor = kind(self.case, comm, self._console, self._clock, resources)
+        self._pace = PaceWatch(self.case.settings.time.duration, self._console.warn)
         recorder = cast("AdaptiveRecorder | None", self._recorder)
         self._now = adaptor.now
         shape = None
@@ -84,11 +86,13 @@ class AdaptiveSimulation(Simulation):
             stop = stops[0].time
         verdict = self._take_steps(stop if stop <= due * (1 + SAME_TIME) else due)
         adaptor.note_new_state()
+        self._pace.look(self.controller, adaptor.mesh.levels)
         is_at_stop = self.time == stops[0].time
         adds_row = is_at_stop and stops[0].adds_row
         needs_estimate = (is_at_stop and stops[0].saves_state) or (adds_row and not adaptor.memory.is_calm)
         if needs_estimate or self.time >= min(due, until) * (1 - SAME_TIME):
             if not adaptor.close_interval():
+                self._pace.start_again()
                 self._follow_mesh(is_new=True)
         elif adds_row:
             adaptor.hold()

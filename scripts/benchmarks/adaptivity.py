@@ -20,7 +20,8 @@ from exact_problems import PROBLEMS, front, kellogg, lshape, spot
 LOOKS = 7  # times at which the true error is taken
 # The case, its tolerance, and a uniform mesh whose error is no smaller.
 RACES = {
-    "spot": (spot(0.008, end=0.13), 0.1, "quad:810x810"),
+    "wide spot": (spot(0.015, end=0.25), 0.1, "quad:432x432"),
+    "narrow spot": (spot(0.008, end=0.13), 0.1, "quad:810x810"),
     "front": (front(4000, 50, 120, "quad:160x2"), 0.05, "quad:9600x120"),
 }
 

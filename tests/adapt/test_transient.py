@@ -75,6 +75,15 @@ def test_a_sudden_wall_value_with_a_fixed_step():
     assert solve(case, adapt__tolerance=0.1).summary["probes"][0] == pytest.approx(math.erfc(0.25), abs=2e-3)
 
 
+@pytest.mark.parametrize(("end", "is_long"), [(0.05, False), (2, True)])
+def test_steps_that_refinement_has_made_too_short_get_a_warning(capfd, end, is_long):
+    overrides = {"mesh.source": "voronoi:64", "adapt.tolerance": 0.2, "time.end": end}
+    with pvem.Solver("sj100", overrides=overrides) as solver:
+        for time in np.linspace(0, 0.04, 5)[1:]:
+            solver.advance(time)
+    assert capfd.readouterr().err.count("operator applications remain; use --scheme auto") == is_long
+
+
 def test_neumanns_melting_front():
     """Aluminium that freezes from one end, as in the validation study."""
     case = {
