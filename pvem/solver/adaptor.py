@@ -14,7 +14,6 @@ from mpi4py import MPI
 
 from pvem.adapt.errors import Errors, extremes_of, rates_of, relative_errors
 from pvem.adapt.estimator import Instant, estimators_of
-from pvem.adapt.kept_cells import KeptCells
 from pvem.adapt.look_ahead import LookAhead
 from pvem.adapt.memory import Memory, Snapshot
 from pvem.adapt.mesh import AdaptedMesh, starting_roots
@@ -157,12 +156,12 @@ class Adaptor:
             self._case, self._comm, self._once.warn, self._clock, subdomain=self.mesh.subdomain, timeline=timeline
         )
         self.now = Discretization(model, None, self._resources, self._once, self._clock, absolute_tolerance)
-        self._cells = [KeptCells(each.space, each.cells.materials, each.cells.method) for each in model.fields]
+        all_cells = [field.cells for field in model.fields]
         with self._clock("mesh"):
             self._estimators = [
                 estimator
                 for index, field in enumerate(model.fields)
-                for estimator in estimators_of(self._cells, index, field.physics, field.contacts)
+                for estimator in estimators_of(all_cells, index, field.physics, field.contacts)
             ]
         self._errors = None
         self.memory.most_cells = max(self.memory.most_cells, self.mesh.cell_count)
@@ -170,7 +169,7 @@ class Adaptor:
     @property
     def _fields(self) -> list[Field]:
         operator = self.now.controller.scheme.operator
-        return [Field(cells, physics, operator) for cells, physics in zip(self._cells, self._case.fields)]
+        return [Field(each.cells, each.physics, operator) for each in self.now.model.fields]
 
     def _snapshot(self) -> Snapshot:
         controller = self.now.controller

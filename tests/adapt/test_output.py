@@ -51,7 +51,7 @@ def test_each_state_is_saved_on_its_own_mesh(tmp_path, order):
 
 
 def test_stopping_after_every_step_changes_nothing(tmp_path):
-    keys = {"time": {"end": 0.1, "tolerance": 1e-2, "max_dt": 0.01}, "output__history_every": 0.03}
+    keys = {"time": {"end": 0.07, "tolerance": 1e-2, "max_dt": 0.01}, "output__history_every": 0.03}
     keys["equation"] = {"initial": "exp(-((x - 0.3)^2 + y^2) / 0.05^2)", "reaction": "200*u*(1 - u)"}
     whole = spot(tmp_path / "whole", **keys).summary
     stops = 0

@@ -122,11 +122,14 @@ def test_a_limit_is_kept_and_reported(capfd, key, value):
 
 
 def test_old_meshes_are_freed_without_the_garbage_collector():
+    case = spot(0.05, end=0.3)
+    overrides = {"adapt.tolerance": 0.3, "time.tolerance": 1e-2}
+    pvem.solve(case, overrides=overrides | {"time.end": 0.05})  # compiling a kernel leaves cycles that hold its callers
     gc.collect()
     before = sum(isinstance(each, Model) for each in gc.get_objects())
     gc.disable()
     try:
-        with pvem.Solver(spot(0.05, end=0.3), overrides={"adapt.tolerance": 0.3, "time.tolerance": 1e-2}) as solver:
+        with pvem.Solver(case, overrides=overrides) as solver:
             solver.advance()
             assert solver.summary()["adapt"]["remeshings"] > 3
             assert sum(isinstance(each, Model) for each in gc.get_objects()) == before + 1
