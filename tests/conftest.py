@@ -1,3 +1,5 @@
+import os
+
 import pytest
 from hypothesis import settings
 
@@ -10,6 +12,7 @@ settings.load_profile("seeded")
 
 
 LONGEST_FILES = ("test_ranks.py", "test_jobs.py", "test_results.py", "test_studies.py")
+CORES = os.sched_getaffinity(0)
 
 
 def pytest_configure(config):
@@ -21,6 +24,26 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     """Longest first, so that the workers end together."""
     items.sort(key=lambda item: item.path.name not in LONGEST_FILES)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_cores(request):
+    """Keep each worker, with the jobs that it launches, to its own share of the cores.
+
+    A rank yields its core while it waits. If another worker takes it, every exchange costs a whole time slice.
+    """
+    if worker := getattr(request.config, "workerinput", None):
+        index = int(worker["workerid"].removeprefix("gw"))
+        os.sched_setaffinity(0, sorted(CORES)[index :: worker["workercount"]] or CORES)
+
+
+@pytest.fixture
+def all_cores():
+    """For a test that counts the cores."""
+    own = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, CORES)
+    yield
+    os.sched_setaffinity(0, own)
 
 
 @pytest.fixture

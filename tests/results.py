@@ -40,7 +40,7 @@ def assert_same_results(folder, reference, tolerance=1e-11):
     found, expected = states(folder), states(reference)
     assert list(found) == list(expected)
     for when, arrays in expected.items():
-        assert found[when]["u"] == pytest.approx(arrays["u"], abs=tolerance)
+        np.testing.assert_allclose(found[when]["u"], arrays["u"], rtol=0, atol=tolerance, equal_nan=False)
         assert np.array_equal(found[when]["corners"], arrays["corners"])
     assert history(folder) == [pytest.approx(row, rel=100 * tolerance, abs=tolerance) for row in history(reference)]
 

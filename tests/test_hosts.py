@@ -78,8 +78,20 @@ def test_bad_arguments_get_one_line(arguments, cause):
 
 def test_a_job_on_three_hosts_is_signalled_and_restarted_to_the_serial_answer(hosts, tmp_path):
     mesh = "voronoi:400"
-    arguments = ["-m", "pvem.run", "--mesh", mesh, "--output", str(tmp_path), "--restart", "--json"]
-    command = [*hosts.launcher(3, ranks=4), sys.executable, *arguments]
+    dt = 2**-12
+    arguments = [
+        "-m",
+        "pvem.run",
+        "--mesh",
+        mesh,
+        f"--dt={dt}",
+        "--scheme=ssprk3",
+        "--output",
+        str(tmp_path),
+        "--restart",
+        "--json",
+    ]
+    command = [*hosts.launcher(3, ranks=4), sys.executable, *arguments, "--end=100"]
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     job = subprocess.Popen(command, env=os.environ, text=True, **pipes)
     try:
@@ -94,11 +106,12 @@ def test_a_job_on_three_hosts_is_signalled_and_restarted_to_the_serial_answer(ho
         job.kill()
     assert job.returncode == 75, said
     stopped = json.loads((tmp_path / "summary.json").read_text())
-    assert stopped["ranks"] == 4 and 0 < stopped["time"] < 1
+    assert stopped["ranks"] == 4 and 0 < stopped["time"] < 100
 
-    done = hosts.python(*arguments, count=3)
+    end = stopped["time"] + 20 * dt
+    done = hosts.python(*arguments, f"--end={end}", count=3)
     assert done.returncode == 0, done.stderr
     assert f"restarting from t = {stopped['time']:g}" in done.stderr
-    serial = solve(mesh__source=mesh)
+    serial = solve(mesh__source=mesh, time__end=end, time__dt=dt, time__scheme="ssprk3")
     assert json.loads(done.stdout)["steps"] == serial.summary["steps"]
     assert np.abs(pvem.read_result(tmp_path).solution(-1) - serial.values).max() < 1e-11

@@ -107,6 +107,7 @@ def test_in_a_job_open_mpi_5_may_oversubscribe_only_if_it_must(job, slots):
 @pytest.mark.skipif(not mpi_name().startswith("Open MPI"), reason="only Open MPI binds by default")
 @pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="needs two cores")
 @pytest.mark.parametrize(("job", "bound"), [({}, False), ({"LSB_JOBID": "7", "LSB_DJOB_NUMPROC": "2"}, True)])
+@pytest.mark.usefixtures("all_cores")
 def test_ranks_are_bound_in_a_job_and_nowhere_else(job, bound):
     command = [MPIEXEC, "-n", "1", sys.executable, "-c", "import os; print(len(os.sched_getaffinity(0)))"]
     done = subprocess.run(command, env=os.environ | job, input="", capture_output=True, text=True, timeout=60)

@@ -15,5 +15,5 @@ def _reductions_agree_on_their_type(monkeypatch):
         assert floats in (0, comm.size)
         return reduce(comm, values, operation)
 
-    if MPI.COMM_WORLD.size == 4:
+    if MPI.COMM_WORLD.size > 2:
         monkeypatch.setattr(collective, "_reduce", checked)

@@ -27,7 +27,7 @@ COUPLED = {
 
 
 @pytest.mark.parametrize(("scheme", "order"), [("ssprk3", 1), ("rkl2", 2), ("sdirk", 1)])
-@pytest.mark.skipif(WORLD.size == 1, reason="it compares with one rank")
+@pytest.mark.mpi(min_size=2)
 def test_the_answer_is_that_of_one_rank(scheme, order):
     ours, serial = (solve(COUPLED, comm, time__scheme=scheme, method__order=order) for comm in (WORLD, MPI.COMM_SELF))
     expected = figures(serial.summary | {"operator_applications": 0})

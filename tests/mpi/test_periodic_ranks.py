@@ -29,6 +29,7 @@ CASES = {
 }
 
 
+@pytest.mark.mpi(min_size=2)
 @pytest.mark.parametrize("name", CASES)
 def test_the_answer_is_the_serial_one(name):
     case = {"time": {"end": 0.01, "dt": 0.005, "scheme": "sdirk"}} | CASES[name]

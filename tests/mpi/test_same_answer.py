@@ -38,17 +38,20 @@ TWO_PIECES = {
 
 
 def assert_same(case, tolerance=1e-10, **overrides):
-    alone, shared = solve(case, MPI.COMM_SELF, **overrides), solve(case, WORLD, **overrides)
+    assert WORLD.size > 1, "one rank would be compared with itself"
+    alone = solve(case, MPI.COMM_SELF, **overrides)
+    shared = solve(case, WORLD, **overrides)
     expected, found = figures(alone.summary), figures(shared.summary)
     if alone.summary["lambda_max"] is None:  # Newton's method may stop an iteration apart
         del expected["operator_applications"], found["operator_applications"]
     assert found == pytest.approx(expected, rel=tolerance, abs=tolerance / 10)
     assert np.array_equal(np.concatenate(WORLD.allgather(shared.points)), alone.points)
-    assert np.concatenate(WORLD.allgather(shared.values)) == pytest.approx(alone.values, abs=tolerance)
+    assert np.abs(np.concatenate(WORLD.allgather(shared.values)) - alone.values).max() <= tolerance
     for name, column in alone.history.items():
         assert shared.history[name] == pytest.approx(column, rel=tolerance, abs=tolerance)
 
 
+@pytest.mark.mpi(min_size=2)
 @pytest.mark.parametrize(
     "scheme", ["euler", "ssprk3", "ssprk54", "ssprk104", "rkl2", "implicit-euler", "sdirk", "steady"]
 )
@@ -56,29 +59,34 @@ def test_every_scheme(scheme):
     assert_same(EVERYTHING, time__scheme=scheme, time__tolerance=1e-4)
 
 
+@pytest.mark.mpi(min_size=2)
 @pytest.mark.parametrize("scheme", ["ssprk3", "rkl2", "sdirk", "steady"])
 def test_terms_that_are_integrated_at_each_stage(scheme):
     assert_same(EVERYTHING, 1e-9, time__scheme=scheme, time__tolerance=1e-3, **LIVE)
 
 
+@pytest.mark.mpi(min_size=2)
 @pytest.mark.parametrize(("order", "scheme", "extra"), [(2, "ssprk104", LIVE), (3, "rkl2", {}), (4, "steady", {})])
 def test_higher_orders(order, scheme, extra):
     assert_same(EVERYTHING, 1e-9, method__order=order, time__scheme=scheme, time__tolerance=1e-3, **extra)
 
 
+@pytest.mark.mpi(min_size=2)
 @pytest.mark.parametrize("mesh", ["quad:1x1", "quad:2x1", "quad:2x2", "voronoi:3", "q8:1x3"])
 @pytest.mark.parametrize("scheme", ["ssprk3", "implicit-euler"])
 def test_more_ranks_than_cells(mesh, scheme):
     assert_same("manufactured", mesh__source=mesh, time__scheme=scheme, time__end=0.1)
 
 
+@pytest.mark.mpi(min_size=2)
 def test_sweeps_of_many_stages_on_a_mesh_deeper_than_they_reach():
     assert_same("manufactured", mesh__source="quad:250x160", time__end=4e-4, equation__initial="sin(40*x*y)")
 
 
 def test_a_moving_source_is_integrated_ahead_to_the_same_effect():
     ahead = {"mesh__source": "voronoi:901", "equation__source": "sin(9*x - 900*t)", "time__end": 0.003}
-    assert_same("manufactured", **ahead)
+    if WORLD.size > 1:
+        assert_same("manufactured", **ahead)
     # A reaction of no size makes the stages run one by one.
     one_by_one = solve(comm=WORLD, **ahead, equation__reaction="1e-300*u")
     assert solve(comm=WORLD, **ahead).values == pytest.approx(one_by_one.values, abs=1e-13)
@@ -99,9 +107,10 @@ def test_a_term_on_a_few_edges_runs_beside_the_wavefront():
     case["boundary"] = [{"tag": "left", "robin": {"coefficient": "50 + 1e5*t", "ambient": 1}}]
     # A reaction of no size makes every row wait for each stage.
     one_by_one = solve("iso", WORLD, **case, equation__reaction="1e-300*u")
-    assert solve("iso", WORLD, **case).values == pytest.approx(one_by_one.values, abs=1e-13)
+    assert np.abs(solve("iso", WORLD, **case).values - one_by_one.values).max() <= 1e-13
 
 
+@pytest.mark.mpi(min_size=2)
 def test_a_mesh_from_arrays_with_a_conductivity_for_each_cell():
     mesh = octagons(5)
     initial = np.cos(7 * mesh["points"][:, 0])
@@ -135,6 +144,7 @@ def test_solvers_take_a_mesh_of_nanometres(scheme):
     assert solve(case, WORLD, **small).values == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.mpi(min_size=2)
 def test_two_solves_side_by_side():
     half = WORLD.Split(WORLD.rank % 2)
     end = 0.01 * (1 + WORLD.rank % 2)

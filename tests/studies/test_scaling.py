@@ -56,6 +56,7 @@ def made_up(tmp_path):
     return write
 
 
+@pytest.mark.usefixtures("all_cores")
 def test_a_weak_study_takes_the_same_steps_on_growing_meshes_and_spares_the_results_of_the_case(tmp_path):
     (tmp_path / "mine").mkdir()
     (tmp_path / "mine/summary.json").write_text("precious")

@@ -3,11 +3,13 @@ import math
 import os
 from itertools import pairwise
 from pathlib import Path
+from pkgutil import resolve_name
 
 import pytest
 from support import python
 
 from pvem.cli.main import main
+from pvem.parallel.petsc import default_options
 from pvem.studies.report import as_csv, as_table
 
 # From the paper's accuracy table, for SSP-RK3.
@@ -95,15 +97,38 @@ def test_the_step_falls_as_h_squared_and_as_one_over_the_contrast(paper, study):
     assert powers == pytest.approx([-1] * 12, abs=0.01)
 
 
-def test_costs_add_up_and_implicit_euler_takes_the_papers_steps(paper):
+def test_implicit_euler_takes_the_papers_steps(paper):
     rows = read(paper / "efficiency.csv")
-    for explicit, implicit in zip(rows[::2], rows[1::2]):
-        assert (explicit["mesh"], explicit["factorize"]) == (implicit["mesh"], None)
-        assert implicit["seconds"] == pytest.approx(
-            sum(implicit[key] for key in ("assemble", "spectrum", "factorize", "integrate"))
-        )
-        assert implicit["slowdown"] / explicit["slowdown"] == pytest.approx(implicit["seconds"] / explicit["seconds"])
+    assert [row["mesh"] for row in rows[::2]] == [row["mesh"] for row in rows[1::2]]
     assert [row["steps"] for row in rows[1::2] if row["family"] == "voronoi"] == [12, 23, 46]
+
+
+def test_each_cost_lands_in_its_column_once(study, monkeypatch):
+    """The clock stands still, but for a known price that is paid inside each piece of work."""
+    clock = [0.0]
+
+    def charge(target, seconds):
+        work = resolve_name(target)
+
+        def charged(*arguments, **options):
+            clock[0] += seconds
+            return work(*arguments, **options)
+
+        monkeypatch.setattr(target, charged)
+
+    for module in ("output.stopwatch", "operator.linear_solver"):
+        monkeypatch.setattr(f"pvem.{module}.perf_counter", lambda: clock[0])
+    charge("pvem.mesh.generators.generate", 1000)
+    charge("pvem.solver.model.build_fields", 2)
+    charge("pvem.solver.choose.measure_spectrum", 3)
+    charge("pvem.operator.multigrid.Multigrid.set_up", 7)
+    charge("pvem.time.stages.StageRunner.run", 5)
+    charge("pvem.operator.linear_solver.LinearSolver.solve", 21)
+    with default_options({"pc_type": "mg"}):  # its set-up stands for the factorisation, which PETSc hides
+        explicit, implicit = study("efficiency --mesh quad:3x3 --set time.end=0.001 --set time.dt=0.001")
+    columns = "assemble", "spectrum", "factorize", "integrate", "seconds", "slowdown"
+    assert [explicit[name] for name in columns] == [2, 3, None, 5, 10, 1]
+    assert [implicit[name] for name in columns] == [2, 0, 7, 21, 30, 3]
 
 
 def test_a_shortened_run_keeps_the_step_of_the_whole_one(study):
