@@ -127,7 +127,8 @@ def _lines(walls: Array, interfaces: Sequence[str]) -> tuple[Array, Array]:
     for text in interfaces:
         if not (match := _INTERFACE.fullmatch(text)):
             raise InputError(f"mesh.interfaces: cannot use '{text}'; write a line as 'x = 0.5' or 'y = 0.25'")
-        axis, value = match[1], float(match[2])
+        axis = match[1]
+        value = float(match[2])
         low, high = lines[axis][:2]
         gap = min(abs(value - line) for line in lines[axis])
         if gap <= _RESOLUTION * math.ulp(max(abs(low), abs(high))):
@@ -146,9 +147,12 @@ def _tile(shape: Sequence[int], part: int, parts: int) -> Array:
         lower = parts // 2
         cut = tile[axis, 0] + (tile[axis, 1] - tile[axis, 0]) * lower / parts
         if part < lower:
-            tile[axis, 1], parts = cut, lower
+            tile[axis, 1] = cut
+            parts = lower
         else:
-            tile[axis, 0], part, parts = cut, part - lower, parts - lower
+            tile[axis, 0] = cut
+            part = part - lower
+            parts = parts - lower
     return tile
 
 
@@ -161,10 +165,12 @@ def _grid(shape: Sequence[int], tile: Array, steps: int) -> Mesh:
     i, j = np.meshgrid(np.arange(left * steps, right * steps + 1), np.arange(bottom * steps, top * steps + 1))
     used = (i % steps == 0) | (j % steps == 0)
     index = (np.cumsum(used, dtype=np.int32) - 1).reshape(used.shape)
-    up, down = range(steps), range(steps, 0, -1)
+    up = range(steps)
+    down = range(steps, 0, -1)
     outline = [(k, 0) for k in up] + [(steps, k) for k in up] + [(k, steps) for k in down] + [(0, k) for k in down]
     corners = np.stack([index[dj::steps, di::steps][: top - bottom, : right - left] for di, dj in outline], axis=-1)
-    i, j = i[used], j[used]
+    i = i[used]
+    j = j[used]
     points = np.column_stack([i / (nx * steps), j / (ny * steps)])
     mesh = Mesh.untagged(points, np.arange(0, corners.size + 1, len(outline)), corners.ravel())
     cell_ids = np.arange(bottom, top)[:, None] * nx + np.arange(left, right)
@@ -178,7 +184,8 @@ def _distorted(mesh: Mesh, amplitude: float, source: str) -> Array:
         raise folds
     points = mesh.points + amplitude * np.sin(2 * np.pi * (mesh.points % 1)).prod(axis=1, keepdims=True)
     # Just below that limit, a long thin cell can still cross itself: it then turns right at two corners.
-    corners, right_turns = mesh.connectivity.reshape(-1, 4), np.zeros(mesh.cell_count, np.int8)
+    corners = mesh.connectivity.reshape(-1, 4)
+    right_turns = np.zeros(mesh.cell_count, np.int8)
     for k in range(4):
         a, b = (points[corners[:, end]] - points[corners[:, end - 1]] for end in (k - 1, k))
         right_turns += a[:, 0] * b[:, 1] <= a[:, 1] * b[:, 0]
@@ -188,7 +195,8 @@ def _distorted(mesh: Mesh, amplitude: float, source: str) -> Array:
 
 
 def _tagged(mesh: Mesh, walls: Array) -> Mesh:
-    labels, ends = np.zeros_like(mesh.connectivity), mesh.side_ends()
+    labels = np.zeros_like(mesh.connectivity)
+    ends = mesh.side_ends()
     for label, wall in enumerate(walls.ravel()):
         on_wall = mesh.points[:, label // 2] == wall
         labels[on_wall[mesh.connectivity] & on_wall[ends]] = label + 1

@@ -141,13 +141,12 @@ def _array(given: Any, what: str) -> Array:
 
 def _flatten(cells: Any) -> tuple[Array, Array]:
     if isinstance(cells, np.ndarray) and cells.ndim == 2:
-        sizes, corners = np.full(len(cells), cells.shape[1]), cells.flatten()
+        sizes = np.full(len(cells), cells.shape[1])
+        corners = cells.flatten()
     else:
         try:
-            sizes, corners = (
-                np.array([len(cell) for cell in cells], int),
-                _array(list(chain.from_iterable(cells)), "cells"),
-            )
+            sizes = np.array([len(cell) for cell in cells], int)
+            corners = _array(list(chain.from_iterable(cells)), "cells")
         except TypeError:
             raise InputError(
                 "cells must be a 2D array, or a list with a list of vertex indices for each cell"

@@ -31,7 +31,8 @@ def write_native(mesh: Mesh, path: Path) -> None:
     mesh = _in_spatial_order(mesh)
     arrays = {name: getattr(mesh, name) for name in _ARRAYS} | {"tags": encode_tags(mesh)}
     with h5py.File(path, "w", libver=("v110", "v110"), locking=False) as file:
-        file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
+        file.attrs["format"] = np.bytes_(FORMAT)
+        file.attrs["version"] = VERSION
         for name, array in arrays.items():
             chunks = (min(len(array), CHUNK_ROWS), *array.shape[1:])
             file.create_dataset(name, data=array, chunks=chunks, fletcher32=True)
@@ -54,7 +55,8 @@ def read_native(path: Path, part: int = 0, parts: int = 1) -> Mesh:
         corners = file["connectivity"][sides]
         _require(_within(corners, len(file["points"])), "a vertex index is out of range")
         vertices, connectivity = _compact(corners)
-        points, vertex_ids = _rows(file["points"], vertices), _rows(file["vertex_ids"], vertices)
+        points = _rows(file["points"], vertices)
+        vertex_ids = _rows(file["vertex_ids"], vertices)
         cells = file["cell_ids"][first:last], file["cell_labels"][first:last]
         tags = decode_tags(file["tags"][:])
         mesh = Mesh(points, offsets - offsets[0], connectivity, vertex_ids, *cells, file["side_labels"][sides], *tags)
@@ -112,7 +114,8 @@ def _check_layout(file: Any) -> None:
         kind, row = ("f", (2,)) if name == "points" else ("iu", ())
         _require(data.dtype.kind in kind and data.shape[1:] == row, f"'{name}' has the wrong type or shape")
         _require(data.compression or data.id.get_storage_size() >= data.nbytes, f"'{name}' is incomplete")
-    cells, sides = len(file["cell_ids"]), len(file["connectivity"])
+    cells = len(file["cell_ids"])
+    sides = len(file["connectivity"])
     lengths = {"offsets": cells + 1, "cell_labels": cells, "side_labels": sides, "vertex_ids": len(file["points"])}
     for name, length in lengths.items():
         _require(len(file[name]) == length > 0, f"'{name}' has the wrong length")

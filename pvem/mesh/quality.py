@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pvem.base.arrays import Array
+from pvem.base.arrays import Array, connected_labels
 from pvem.mesh.measures import areas_and_perimeters, centres, cross, diameters, side_lengths
 from pvem.mesh.polygons import Mesh, TagSets
 from pvem.mesh.topology import twins
@@ -12,10 +12,13 @@ from pvem.mesh.topology import twins
 
 def describe(mesh: Mesh, worst: int = 5) -> dict[str, Any]:
     """Plain data, fit for JSON."""
-    areas, lengths, twin = areas_and_perimeters(mesh)[0], side_lengths(mesh), twins(mesh)
+    areas = areas_and_perimeters(mesh)[0]
+    lengths = side_lengths(mesh)
+    twin = twins(mesh)
     edges = np.flatnonzero(twin < np.arange(len(twin)))
     inner = twin[edges] >= 0
-    pieces = _count_pieces(mesh, edges)
+    links = np.column_stack([mesh.connectivity, mesh.side_ends()])[edges]
+    pieces = int(connected_labels(len(mesh.points), links).max()) + 1
     measures = cell_quality(mesh)
     return {
         "cells": mesh.cell_count,
@@ -55,15 +58,6 @@ def non_convex(mesh: Mesh) -> Array:
     following = np.arange(1, len(directions) + 1)
     following[mesh.offsets[1:] - 1] = mesh.offsets[:-1]
     return np.logical_or.reduceat(cross(directions, directions[following]) < -1e-6, mesh.offsets[:-1])
-
-
-def _count_pieces(mesh: Mesh, edges: Array) -> int:
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    ends = mesh.connectivity[edges], mesh.side_ends()[edges]
-    graph = coo_array((np.ones(len(edges), bool), ends), shape=(len(mesh.points),) * 2)
-    return int(connected_components(graph, directed=False)[0])
 
 
 def _tag_totals(labels: Array, tags: TagSets, **amounts: Array) -> dict[str, dict[str, float]]:

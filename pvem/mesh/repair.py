@@ -109,14 +109,16 @@ class _Repair:
         self.check()
 
     def drop_repeated_cells(self) -> None:
-        mesh, cells = self.mesh, np.arange(self.mesh.cell_count)
+        mesh = self.mesh
+        cells = np.arange(self.mesh.cell_count)
         # A cell whose sides were all first seen in one earlier cell has the same outline.
         seen_in = mesh.side_cells()[overlaps.first_alike(mesh)]
         earliest, latest = (extreme.reduceat(seen_in, mesh.offsets[:-1]) for extreme in (np.minimum, np.maximum))
         original = np.where((earliest == latest) & (mesh.sizes[earliest] == mesh.sizes), earliest, cells)
         kept = original == cells
         self.done["repeated"] = int(np.count_nonzero(~kept))
-        self.kept_cells, self.cell_of = np.flatnonzero(kept), (np.cumsum(kept) - 1)[original]
+        self.kept_cells = np.flatnonzero(kept)
+        self.cell_of = (np.cumsum(kept) - 1)[original]
         if not kept.all():
             part = mesh.take(self.kept_cells)
             connectivity = part.vertex_ids[part.connectivity]

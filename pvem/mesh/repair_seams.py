@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pvem.base.arrays import Array, group_of, offsets_of, ranges
+from pvem.base.arrays import Array, connected_labels, group_of, offsets_of, ranges
 from pvem.mesh.boxes import boxes_around, meeting_boxes, spatial_order
 from pvem.mesh.measures import cross, least_of_groups, side_lengths, thicknesses
 from pvem.mesh.polygons import Mesh
@@ -42,7 +42,8 @@ def coincident_vertices(mesh: Mesh, sides: Array) -> Array:
     points = mesh.points.take(vertices, axis=0)
     # Exact copies are now neighbours. Only one of each needs the search, however many cells meet there.
     is_copy = np.append(False, (points[1:, 0] == points[:-1, 0]) & (points[1:, 1] == points[:-1, 1]))
-    copies, originals = np.flatnonzero(is_copy), np.flatnonzero(~is_copy)
+    copies = np.flatnonzero(is_copy)
+    originals = np.flatnonzero(~is_copy)
     reach = np.minimum.reduceat(seam_reach(mesh, sides)[vertices], originals)
     near = originals[_within_reach(points[originals], reach)]
     return vertices[np.concatenate([np.column_stack([copies - 1, copies]), near])]
@@ -51,7 +52,8 @@ def coincident_vertices(mesh: Mesh, sides: Array) -> Array:
 def _within_reach(points: Array, reach: Array) -> Array:
     first, second = meeting_boxes(boxes_around(points, points, reach), boxes_around(points, points))
     pairs = np.column_stack([first, second])[first < second]
-    distances, limits = np.hypot(*(points[pairs[:, 0]] - points[pairs[:, 1]]).T), reach[pairs].min(axis=1)
+    distances = np.hypot(*(points[pairs[:, 0]] - points[pairs[:, 1]]).T)
+    limits = reach[pairs].min(axis=1)
     pairs, distances, limits = (array[distances <= limits] for array in (pairs, distances, limits))
     # Only some copies of a vertex have its short edge, so each takes the least reach of those that it meets.
     reach = least_of_groups(np.arange(0, pairs.size + 1, 2), pairs.ravel(), limits, len(points))
@@ -60,7 +62,9 @@ def _within_reach(points: Array, reach: Array) -> Array:
 
 def vanishing_edges(mesh: Mesh, reach: Array) -> Array:
     """The pairs of neighbouring vertices that are within reach of each other."""
-    starts, ends, lengths = mesh.connectivity, mesh.side_ends(), side_lengths(mesh)
+    starts = mesh.connectivity
+    ends = mesh.side_ends()
+    lengths = side_lengths(mesh)
     short = np.flatnonzero(lengths <= reach[starts])
     short = short[lengths[short] <= reach[ends[short]]]
     return np.column_stack([starts[short], ends[short]])
@@ -68,12 +72,8 @@ def vanishing_edges(mesh: Mesh, reach: Array) -> Array:
 
 def merge_vertices(mesh: Mesh, pairs: Array) -> tuple[Mesh, Array]:
     """Replace each cluster of paired vertices by its first; also give the replacement of every vertex."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
     count = len(mesh.points)
-    graph = coo_array((np.ones(len(pairs), bool), tuple(pairs.T.astype(np.int32))), shape=(count, count))
-    clusters = connected_components(graph, directed=False)[1]
+    clusters = connected_labels(count, pairs)
     offsets, members = invert(np.arange(count + 1), clusters, clusters.max() + 1)
     replacement = members[offsets[:-1]][clusters]
     merged = replace(mesh, connectivity=replacement[mesh.connectivity])
@@ -83,18 +83,24 @@ def merge_vertices(mesh: Mesh, pairs: Array) -> tuple[Mesh, Array]:
 
 def insert_hanging_nodes(mesh: Mesh, boundary: Array) -> Mesh:
     """Split each boundary side at the boundary vertices of other cells that lie on it."""
-    starts, ends = mesh.connectivity[boundary], mesh.side_ends()[boundary]
+    starts = mesh.connectivity[boundary]
+    ends = mesh.side_ends()[boundary]
     vertices = np.flatnonzero(np.bincount(starts))
-    points, reach = mesh.points[vertices], seam_reach(mesh, boundary)[vertices]
+    points = mesh.points[vertices]
+    reach = seam_reach(mesh, boundary)[vertices]
     side, node = meeting_boxes(
         boxes_around(mesh.points[starts], mesh.points[ends]), boxes_around(points, points, reach)
     )
     other = (vertices[node] != starts[side]) & (vertices[node] != ends[side])
-    side, node = side[other], node[other]
+    side = side[other]
+    node = node[other]
 
-    direction, offset = mesh.points[ends[side]] - mesh.points[starts[side]], points[node] - mesh.points[starts[side]]
-    length, cells = np.hypot(*direction.T), group_of(mesh.offsets, boundary[side])
-    along, distance = (direction * offset).sum(axis=1) / length, np.abs(cross(direction, offset)) / length
+    direction = mesh.points[ends[side]] - mesh.points[starts[side]]
+    offset = points[node] - mesh.points[starts[side]]
+    length = np.hypot(*direction.T)
+    cells = group_of(mesh.offsets, boundary[side])
+    along = (direction * offset).sum(axis=1) / length
+    distance = np.abs(cross(direction, offset)) / length
     # Seen from the nearer end, a node must lie along the side, which one just around a corner does not.
     limit = np.minimum(SEAM * thicknesses(mesh)[cells], np.minimum(along, length - along) / 4)
     hangs = np.flatnonzero((distance <= reach[node]) & (distance < limit))
@@ -109,7 +115,8 @@ def insert_hanging_nodes(mesh: Mesh, boundary: Array) -> Mesh:
 
 def _lists(mesh: Mesh, cells: Array, vertices: Array) -> Array:
     """Whether each cell already has the vertex paired with it."""
-    distinct, count = np.unique(cells), len(mesh.points)
+    distinct = np.unique(cells)
+    count = len(mesh.points)
     sizes = mesh.sizes[distinct]
     listed = np.repeat(distinct, sizes) * count + mesh.connectivity[ranges(mesh.offsets[distinct], sizes)]
     return np.isin(cells * count + vertices, listed)

@@ -12,8 +12,9 @@ import numpy as np
 from pvem.base.arrays import Array, group_of
 from pvem.base.errors import InputError
 from pvem.mesh.draft import Draft, Groups, join_groups
+from pvem.mesh.lookup import positions
 from pvem.mesh.readers.abaqus_surfaces import LABELS, selected_sides
-from pvem.mesh.readers.elements import Elements, index_nodes, join, join_pieces, positions, to_draft
+from pvem.mesh.readers.elements import Elements, index_nodes, join, join_pieces, to_draft
 from pvem.mesh.readers.text import quote
 
 Members = Array | range  # the deck's numbers; a range may be far longer than the deck

@@ -16,11 +16,11 @@ import numpy as np
 from pvem.base.arrays import Array
 from pvem.base.errors import InputError
 from pvem.mesh.draft import Draft, Groups, as_integers, is_whole, join_groups, members_by_value, overlay
+from pvem.mesh.readers.cell_data import groups_in_data
 from pvem.mesh.readers.elements import SOLID
 from pvem.mesh.readers.markup import Element, child, count_in, parse_xml
 from pvem.mesh.readers.scanner import Scanner
 from pvem.mesh.readers.text import quote, read_bytes
-from pvem.mesh.readers.vtk_cells import groups_in_data
 from pvem.mesh.topology import edge_keys
 
 _OPPOSITE = np.array([[1, 2], [0, 2], [0, 1]])

@@ -8,6 +8,7 @@ import numpy as np
 from pvem.base.arrays import Array, group_of, offsets_of, ranges
 from pvem.base.errors import InputError
 from pvem.mesh.draft import Draft, Groups, join_groups, members_by_value
+from pvem.mesh.lookup import positions
 from pvem.mesh.topology import edge_keys
 
 SOLID = "this is a 3D mesh ({}); pvem needs a 2D mesh, so mesh a plane section instead"
@@ -91,7 +92,8 @@ class Elements:
         sizes = np.maximum(np.where(dimensions == 1, (corners - 1) * orders + 1, corners * orders), 0)
         if (orders == 1).all():
             return offsets_of(sizes), self.nodes[ranges(self.starts[chosen], sizes)]
-        corners, orders = np.repeat(corners, sizes), np.repeat(orders, sizes)
+        corners = np.repeat(corners, sizes)
+        orders = np.repeat(orders, sizes)
         edges, steps = np.divmod(ranges(np.zeros_like(sizes), sizes), orders)
         slots = np.where(steps == 0, edges, corners + edges * (orders - 1) + steps - 1)
         return offsets_of(sizes), self.nodes[np.repeat(self.starts[chosen], sizes) + slots]
@@ -138,7 +140,9 @@ def join_pieces(pieces: list[tuple[Array, Elements]]) -> tuple[Array, Elements]:
     """Join meshes whose elements each index their own points."""
     if len(pieces) == 1:
         return pieces[0]
-    points, blocks, first = [np.empty((0, 3))], [], 0
+    points = [np.empty((0, 3))]
+    blocks = []
+    first = 0
     for number, (own, elements) in enumerate(pieces):
         for node in elements.nodes[(elements.nodes < 0) | (elements.nodes >= len(own))][:1]:
             raise InputError(f"a cell of piece {number} uses vertex {node}, but the piece has {len(own)} vertices")
@@ -185,17 +189,6 @@ def _along_curved_sides(elements: Elements, lines: Groups, point_count: int) -> 
         tags: np.concatenate([pairs[own < 0], elements.sides(cells[own[own >= 0]], sides[own[own >= 0]])])
         for (tags, pairs), own in zip(lines.items(), np.split(found, bounds))
     }
-
-
-def positions(numbers: Array, wanted: Array) -> Array:
-    """Where each wanted number stands among numbers that may have gaps and be in any order; -1 if nowhere."""
-    if not len(numbers):
-        return np.full(wanted.shape, -1)
-    if (np.diff(numbers) == 1).all():
-        return np.where((wanted >= numbers[0]) & (wanted <= numbers[-1]), wanted - numbers[0], -1)
-    order = np.argsort(numbers, kind="stable")
-    found = order[np.minimum(np.searchsorted(numbers[order], wanted), len(numbers) - 1)]
-    return np.where(numbers[found] == wanted, found, -1)
 
 
 def index_nodes(elements: Elements, node_numbers: Array, points: Array) -> Elements:

@@ -18,10 +18,10 @@ import numpy as np
 from pvem.base.arrays import Array
 from pvem.base.errors import InputError
 from pvem.mesh.draft import Draft, as_integers, join_groups, overlay, tags_of
+from pvem.mesh.readers.cell_data import groups_in_data
 from pvem.mesh.readers.elements import SOLID, Elements, join, standard_shape, to_draft
 from pvem.mesh.readers.netcdf import read_variables
 from pvem.mesh.readers.text import padded_name, quote
-from pvem.mesh.readers.vtk_cells import groups_in_data
 
 _WANTED = re.compile(
     r"coord[xyz]?|(connect|ebepecnt|elem_ss|side_ss|node_ns|elem_els)\d{1,9}|(eb|ss|ns|els|es|ed)_(prop1|names)"

@@ -65,5 +65,6 @@ def _find_starts(values: Array, starts: Array) -> tuple[int, int]:
     found = position = 0
     while found < len(starts) and position < len(values) and 0 <= values[position] < len(values) - position:
         starts[found] = position
-        found, position = found + 1, position + 1 + values[position]
+        found = found + 1
+        position = position + 1 + values[position]
     return found, position

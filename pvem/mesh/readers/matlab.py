@@ -31,15 +31,20 @@ def read(path: Path) -> Draft:
 
 
 def _draft(scope: dict[str, Any], points_name: str, cells_name: str) -> Draft:
-    points, cells = _matrix(scope[points_name], points_name), scope[cells_name]
-    cell_tags, edges, edge_tags = scope.get("id"), scope.get("connectivity_bc"), scope.get("bc_tag")
+    points = _matrix(scope[points_name], points_name)
+    cells = scope[cells_name]
+    cell_tags = scope.get("id")
+    edges = scope.get("connectivity_bc")
+    edge_tags = scope.get("bc_tag")
     if points.shape[1] not in (2, 3) and len(points) in (2, 3):  # a column for each vertex, and so for each cell
-        points, cells = points.T, cells if _is_cell_array(cells) else _matrix(cells, cells_name).T
+        points = points.T
+        cells = cells if _is_cell_array(cells) else _matrix(cells, cells_name).T
         if cells_name == "t" and not _is_cell_array(cells) and _has_subdomains(points, cells):
             cell_tags = cells[:, -1]
             cells = cells[:, :-1]
             if "e" in scope and len(table := _matrix(scope["e"], "e")) == 7:
-                edges, edge_tags = table[:2].T, table[4]
+                edges = table[:2].T
+                edge_tags = table[4]
     if points.shape[1] not in (2, 3):
         raise InputError(f"'{points_name}' must have a row of x, y for each vertex, but its size is {points.shape}")
     offsets, corners = _polygons(cells, cells_name)
@@ -85,12 +90,14 @@ def _polygons(cells: Any, name: str) -> tuple[Array, Array]:
         cells = cells.item()
     if _is_cell_array(cells):
         rows = [_matrix(row, name).ravel() for row in cells.ravel()]
-        sizes, corners = np.array([len(row) for row in rows], int), np.concatenate([np.empty(0), *rows])
+        sizes = np.array([len(row) for row in rows], int)
+        corners = np.concatenate([np.empty(0), *rows])
     else:
         matrix = _matrix(cells, name)
         # Rows of different lengths are padded at the end with NaN or 0. A 0 elsewhere is an index out of range.
         padding = np.logical_and.accumulate((np.isnan(matrix) | (matrix == 0))[:, ::-1], axis=1)[:, ::-1]
-        sizes, corners = (~padding).sum(axis=1), matrix[~padding]
+        sizes = (~padding).sum(axis=1)
+        corners = matrix[~padding]
     return offsets_of(sizes), as_integers(corners, f"the indices in '{name}'")
 
 

@@ -40,7 +40,8 @@ def read_variables(path: Path, wanted: set[str]) -> dict[str, Any]:
 
 class _Level5:
     def __init__(self, order: str, wanted: set[str]) -> None:
-        self.order, self.wanted = order, wanted
+        self.order = order
+        self.wanted = wanted
         self.tag = struct.Struct(order + "II").unpack_from
 
     def elements(self, data: memoryview) -> Iterator[tuple[int, memoryview]]:

@@ -17,10 +17,10 @@ import numpy as np
 from pvem.base.arrays import Array
 from pvem.base.errors import InputError
 from pvem.mesh.draft import Draft, Groups, join_groups, members_by_value, overlay
+from pvem.mesh.readers.cell_data import groups_in_data
 from pvem.mesh.readers.elements import SOLID, Elements, join, standard_shape, to_draft
 from pvem.mesh.readers.hdf5 import integers_of, open_hdf5, values_of
 from pvem.mesh.readers.text import padded_name, quote
-from pvem.mesh.readers.vtk_cells import groups_in_data
 
 _DIMENSIONS = {"PO": 0, "SE": 1, "TR": 2, "QU": 2}  # by the first letters of a type; the rest are its nodes
 _POLYGON_ORDERS = {"POG": 1, "PO2": 2}

@@ -9,10 +9,10 @@ import numpy as np
 
 from pvem.base.errors import InputError
 from pvem.mesh.draft import Draft, members_by_value, numbered_groups
+from pvem.mesh.readers.cell_data import MAX_TAG_VALUES
 from pvem.mesh.readers.elements import SOLID, Elements, join, to_draft
 from pvem.mesh.readers.scanner import Scanner
 from pvem.mesh.readers.text import decode, plain_text, quote, read_bytes
-from pvem.mesh.readers.vtk_cells import MAX_TAG_VALUES
 
 # Keyword: nodes, dimension, corners, order.
 _ELEMENTS = {

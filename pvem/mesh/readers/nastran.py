@@ -15,8 +15,9 @@ import numpy as np
 from pvem.base.arrays import Array, offsets_of
 from pvem.base.errors import InputError
 from pvem.mesh.draft import Draft, Groups, join_groups, members_by_value, numbered_groups
+from pvem.mesh.lookup import positions
 from pvem.mesh.readers.coordinates import from_cylindrical, from_spherical
-from pvem.mesh.readers.elements import SOLID, Elements, index_nodes, join, positions, to_draft
+from pvem.mesh.readers.elements import SOLID, Elements, index_nodes, join, to_draft
 from pvem.mesh.readers.nastran_cards import Cards
 from pvem.mesh.readers.text import quote
 

@@ -70,9 +70,11 @@ def _blank_others(data: Array, keyword: int, other_keyword: int, starts: Array) 
             position += 1
         wanted = (data[position] == keyword or data[position] == other_keyword) and data[position + 1] <= 32
         if wanted:
-            starts[count], data[position] = position, 32
+            starts[count] = position
+            data[position] = 32
             count += 1
-        hidden, bare = not wanted, wanted
+        hidden = not wanted
+        bare = wanted
         while data[position] != 10:
             hidden = not wanted or data[position] == 47 or (hidden and data[position] > 32)
             if hidden:

@@ -17,7 +17,8 @@ def read(path: Path) -> Draft:
         raise scanner.fault("binary OFF, 4OFF and nOFF are not supported; save the mesh as plain OFF")
     if keyword := re.match(rb"\s*(ST)?C?N?OFF", scanner.data, re.IGNORECASE):
         scanner.position = keyword.end()
-    vertex_count, face_count = scanner.count("the vertices"), scanner.count("the faces")
+    vertex_count = scanner.count("the vertices")
+    face_count = scanner.count("the faces")
     scanner.rest_of_line()
 
     vertices = scanner.lines(vertex_count, "the vertices", at_least=2)

@@ -15,10 +15,10 @@ import numpy as np
 from pvem.base.arrays import Array
 from pvem.base.errors import InputError
 from pvem.mesh.draft import Draft, Groups, as_integers, overlay
+from pvem.mesh.readers.cell_data import groups_in_data
 from pvem.mesh.readers.elements import SOLID, Elements, join, standard_shape, to_draft
 from pvem.mesh.readers.formats import PARAVIEW
 from pvem.mesh.readers.text import decode, plain_text, read_bytes
-from pvem.mesh.readers.vtk_cells import groups_in_data
 
 _CONVERT = "convert the mesh to VTU or Gmsh"
 # The readers that take an open file, and whether they want it as text.

@@ -14,10 +14,10 @@ from pvem.base.arrays import Array, ranges
 from pvem.base.errors import InputError
 from pvem.kernels.compiled import kernel
 from pvem.mesh.draft import Draft, as_integers
+from pvem.mesh.readers.cell_data import groups_in_data
 from pvem.mesh.readers.elements import Elements, join, to_draft
 from pvem.mesh.readers.scanner import Scanner
 from pvem.mesh.readers.text import decode, plain_text, quote, read_bytes
-from pvem.mesh.readers.vtk_cells import groups_in_data
 
 _BYTE_ORDERS = {b"ascii": "", b"binary_little_endian": "<", b"binary_big_endian": ">"}
 _TYPES = {

@@ -24,7 +24,9 @@ class Scanner:
     """A position in a file. Numbers are text, unless `byte_order` is "<" or ">"."""
 
     def __init__(self, data: bytes, byte_order: str = "", first_line: int = 1) -> None:
-        self.data, self.byte_order, self.first_line = data, byte_order, first_line
+        self.data = data
+        self.byte_order = byte_order
+        self.first_line = first_line
         self.position = 0
         self._counted = 0, first_line
         self._bytes = np.frombuffer(data, np.uint8)
@@ -45,12 +47,14 @@ class Scanner:
         return match[1]
 
     def peek(self) -> bytes:
-        position, word = self.position, self.word()
+        position = self.position
+        word = self.word()
         self.position = position
         return word
 
     def rest_of_line(self) -> bytes:
-        start, end = self.position, self.data.find(b"\n", self.position)
+        start = self.position
+        end = self.data.find(b"\n", self.position)
         self.position = len(self.data) if end < 0 else end + 1
         return self.data[start : self.position].strip()
 
@@ -88,7 +92,8 @@ class Scanner:
             runs = self._binary_runs(rows, what, columns)
             with np.errstate(invalid="ignore"):
                 return [run.astype(np.int64 if exact else float) for run, exact in zip(runs, integral)]
-        start, stops = self.position, np.cumsum([width for _, width in columns])
+        start = self.position
+        stops = np.cumsum([width for _, width in columns])
         values = self._parse(rows * int(stops[-1]), what).reshape(rows, stops[-1])
         runs = np.split(values, stops[:-1], axis=1)
         for run, stop, exact in zip(runs, stops, integral):
@@ -135,7 +140,8 @@ class Scanner:
 
     def _binary_runs(self, rows: int, what: str, columns: tuple[tuple[str, int], ...]) -> list[Array]:
         widths = [np.dtype(dtype).itemsize * width for dtype, width in columns]
-        start, size = self.position, rows * sum(widths)
+        start = self.position
+        size = rows * sum(widths)
         if not 0 <= size <= len(self.data) - start:
             raise self.truncated(what)
         self.position += size
@@ -232,7 +238,8 @@ def _count_words(data: Array, position: int, sizes: Array) -> int:
     """Fill `sizes` with the number of words on each line that has any, and return how many lines were found."""
     found = 0
     while found < len(sizes) and position < len(data):
-        words, blank = 0, True
+        words = 0
+        blank = True
         while position < len(data) and data[position] != 10:
             words += blank and data[position] > 32
             blank = data[position] <= 32

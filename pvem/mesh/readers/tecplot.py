@@ -13,11 +13,12 @@ import numpy as np
 from pvem.base.arrays import Array, offsets_of
 from pvem.base.errors import InputError
 from pvem.mesh.draft import Draft, Groups, overlay
-from pvem.mesh.readers.elements import SOLID, Elements, join, positions, standard_shape, to_draft
+from pvem.mesh.lookup import positions
+from pvem.mesh.readers.cell_data import groups_in_data
+from pvem.mesh.readers.elements import SOLID, Elements, join, standard_shape, to_draft
 from pvem.mesh.readers.scanner import Scanner
 from pvem.mesh.readers.tecplot_zones import END_OF_RECORD, STRING, ZoneHeader, unquoted
 from pvem.mesh.readers.text import plain_text, quote, read_bytes
-from pvem.mesh.readers.vtk_cells import groups_in_data
 
 _AXIS = re.compile(r"(?:coordinate|coord|position)?[ _]?([xyz])(?:[-_ ]?coord(?:inate)?)? *(?:[\[(].*)?", re.IGNORECASE)
 _REPETITION = re.compile(rb"(?<!\S)(\d{1,18})\*(\S+)")

@@ -17,10 +17,10 @@ import numpy as np
 from pvem.base.arrays import Array
 from pvem.base.errors import InputError
 from pvem.mesh.draft import Draft, Groups, is_whole, members_by_value, numbered_groups
+from pvem.mesh.readers.cell_data import MAX_TAG_VALUES
 from pvem.mesh.readers.elements import SOLID, Elements, index_nodes, join, standard_shape, to_draft
 from pvem.mesh.readers.scanner import Lines, Scanner
 from pvem.mesh.readers.text import plain_text, read_bytes
-from pvem.mesh.readers.vtk_cells import MAX_TAG_VALUES
 
 _QUADRATIC = [0, 1, 2, 5, 3, 4]  # the node in the middle of a side is listed by the opposite corner
 

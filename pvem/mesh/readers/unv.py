@@ -17,7 +17,8 @@ from pvem.base.arrays import Array, offsets_of, ranges
 from pvem.base.errors import InputError
 from pvem.kernels.compiled import kernel
 from pvem.mesh.draft import Draft, Groups, join_groups, members_by_value, tags_of
-from pvem.mesh.readers.elements import SOLID, Elements, index_nodes, join, look_up, positions, to_draft
+from pvem.mesh.lookup import positions
+from pvem.mesh.readers.elements import SOLID, Elements, index_nodes, join, look_up, to_draft
 from pvem.mesh.readers.scanner import Scanner
 from pvem.mesh.readers.text import decode, plain_text, read_bytes
 

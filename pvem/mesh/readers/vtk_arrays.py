@@ -24,12 +24,14 @@ _COMPRESSORS = ("vtkZLibDataCompressor", "vtkLZ4DataCompressor", "vtkLZMADataCom
 
 class Document:
     def __init__(self, data: bytes) -> None:
-        self.appended, self.raw = memoryview(b""), False
+        self.appended = memoryview(b"")
+        self.raw = False
         if opening := re.search(rb"<AppendedData([^>]*)>\s*_", data):  # raw bytes are not XML
             end = data.rfind(b"</AppendedData")
             if end < opening.end():
                 raise InputError("the file ends within its appended data; it is truncated, so save or copy it again")
-            self.appended, self.raw = memoryview(data)[opening.end() : end], b"raw" in opening[1]
+            self.appended = memoryview(data)[opening.end() : end]
+            self.raw = b"raw" in opening[1]
             data = data[: opening.start()] + b"</VTKFile>"
         self.root = parse_xml(data)
         self.byte_order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
@@ -68,14 +70,16 @@ class Document:
         return _from_base64(bytes(self.appended[start : self.bounds[bisect_right(self.bounds, start)]]))
 
     def _unpack(self, stored: bytes | memoryview) -> bytes | memoryview:
-        width, compressor = self.header.itemsize, self.root.get("compressor")
+        width = self.header.itemsize
+        compressor = self.root.get("compressor")
         first = int(np.frombuffer(stored, self.header, 1)[0])
         if first * (width if compressor else 1) > len(stored) - width:
             raise ValueError("its header claims more than the file holds")
         if not compressor:
             return stored[width : width + first]
         _, full, last, *packed_sizes = np.frombuffer(stored, self.header, 3 + first).tolist()
-        blocks, position = [], width * (3 + first)
+        blocks = []
+        position = width * (3 + first)
         for index, packed in enumerate(packed_sizes):
             size = last if last and index == first - 1 else full
             blocks.append(_decompress(compressor, stored[position : position + packed], size))
@@ -107,7 +111,8 @@ def _expand_lz4(block: Array, output: Array) -> np.int64:
     """Decode an LZ4 block, in which literal runs alternate with copies of earlier output; return the bytes written."""
     read = written = np.int64(0)
     while read < len(block):
-        token, distance = np.int64(block[read]), np.int64(0)
+        token = np.int64(block[read])
+        distance = np.int64(0)
         read += 1
         for copying in range(2):
             if copying:
@@ -118,7 +123,9 @@ def _expand_lz4(block: Array, output: Array) -> np.int64:
             length = token & 15 if copying else token >> 4
             more = length == 15
             while more and read < len(block):
-                length, more, read = length + np.int64(block[read]), block[read] == 255, read + 1
+                length = length + np.int64(block[read])
+                more = block[read] == 255
+                read = read + 1
             length += 4 * copying
             if written + length > len(output) or not (
                 0 < distance <= written if copying else read + length <= len(block)
@@ -126,5 +133,6 @@ def _expand_lz4(block: Array, output: Array) -> np.int64:
                 return np.int64(0)
             for step in range(length):
                 output[written + step] = output[written + step - distance] if copying else block[read + step]
-            written, read = written + length, read if copying else read + length
+            written = written + length
+            read = read if copying else read + length
     return written

@@ -1,6 +1,5 @@
-"""VTK's cell types, and the tags in arrays of cell data."""
+"""VTK's cell types, and the arrays in which our own files keep their tags."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -8,12 +7,12 @@ import numpy as np
 from pvem.base.arrays import Array, offsets_of, ranges
 from pvem.base.errors import InputError
 from pvem.mesh import native
-from pvem.mesh.draft import Draft, Groups, as_integers, is_whole, join_groups, members_by_value
+from pvem.mesh.draft import Draft, Groups, as_integers, join_groups, members_by_value
+from pvem.mesh.readers.cell_data import groups_in_data
 from pvem.mesh.readers.elements import SOLID, Elements, to_draft
 
 VERTICES, LINE, POLYLINE, TRIANGLE, STRIP, POLYGON, PIXEL, QUAD, QUADRATIC_POLYGON = 2, 3, 4, 5, 6, 7, 8, 9, 36
 LABELS, TAGS, VERSION = "pvem_label", "pvem_tags", "pvem_version"  # the arrays in which we keep names
-MAX_TAG_VALUES = 1000
 GHOST_TYPE = "vtkGhostType"
 _HIDDEN = 8 | 32  # the ghost types of cells that are replaced by finer ones, and of those that are blanked
 
@@ -36,17 +35,19 @@ _FIXED = {
     (70, 9): (2, 4, 2),
 }
 _SOLIDS = {*range(10, 17), 24, 25, 26, 27, 29, 31, 32, 33, 37, 41, 42, 71, 72, 73, 74, 78, 79, 80, 81}
-_TAG_NAME = re.compile(r"physical|material|region|marker|tag|label|subdomain|entityid|attribute|:ref|zone", re.I)
 
 
 def vtk_elements(types: Array, offsets: Array, nodes: Array) -> tuple[Elements, Array]:
     """The elements, and the VTK cell of each: a strip gives many triangles."""
-    types, offsets = as_integers(types, "cell types"), as_integers(offsets, "cell offsets")
-    nodes, sizes = as_integers(nodes, "vertex indices").copy(), np.diff(offsets)
+    types = as_integers(types, "cell types")
+    offsets = as_integers(offsets, "cell offsets")
+    nodes = as_integers(nodes, "vertex indices").copy()
+    sizes = np.diff(offsets)
     if len(sizes) != len(types) or offsets[0] != 0 or offsets[-1] != len(nodes) or (sizes < 0).any():
         raise InputError("the types, offsets and connectivity of the cells do not fit together; write the file again")
     counts = np.where(types == STRIP, np.maximum(sizes - 2, 0), 1)
-    cells, starts = np.repeat(np.arange(len(types)), counts), ranges(offsets[:-1], counts)
+    cells = np.repeat(np.arange(len(types)), counts)
+    starts = ranges(offsets[:-1], counts)
     types, sizes = np.where(types == STRIP, TRIANGLE, types)[cells], np.where(types == STRIP, 3, sizes)[cells]
     shapes = np.empty((len(cells), 3), np.int32)
     for kind, alike in members_by_value(types).items():
@@ -97,24 +98,6 @@ def vtk_draft(points: Array, elements: Elements, data: dict[str, Array], fields:
     else:
         groups = groups_in_data(data)
     return to_draft(points, replace(elements, groups=groups))
-
-
-def groups_in_data(data: dict[str, Array]) -> Groups:
-    """The value 3 in an integer array `material` is the tag "material=3"; and also "3", where that is unambiguous."""
-    found = {}
-    for name, values in data.items():
-        likely = _TAG_NAME.search(name)
-        if name.startswith("vtk") or not (values.dtype.kind in "iu" or (likely and is_whole(values).all())):
-            continue
-        distinct = len(np.unique(values))
-        if likely or (distinct <= MAX_TAG_VALUES and (distinct < len(values) or distinct <= 10)):  # not a numbering
-            found[name] = members_by_value(values.astype(np.int64))
-    main = [name for name in found if _TAG_NAME.search(name)] or list(found)
-    return {
-        (f"{name}={value}", str(value)) if main == [name] else (f"{name}={value}",): members
-        for name, by_value in found.items()
-        for value, members in by_value.items()
-    }
 
 
 def _named_groups(labels: Array, dimensions: Array, encoded: Array) -> Groups:

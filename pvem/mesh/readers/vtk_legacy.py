@@ -93,7 +93,8 @@ class _File:
             self.scanner.skip_to(_NEXT_ARRAY)
 
     def section(self, keyword: bytes) -> None:
-        scanner, what = self.scanner, quote(keyword)
+        scanner = self.scanner
+        what = quote(keyword)
         if keyword == b"POINTS":
             self.points = self.array(3 * scanner.count(what), scanner.word(), what).astype(float).reshape(-1, 3)
         elif keyword in _LISTS:
@@ -101,7 +102,8 @@ class _File:
         elif keyword == b"CELL_TYPES":
             self.types = self.array(scanner.count(what), b"int", what)
         elif keyword in self.arrays:
-            self.owner, self.rows = keyword, scanner.count(what)
+            self.owner = keyword
+            self.rows = scanner.count(what)
         elif keyword == b"FIELD":
             scanner.word()
             for _ in range(scanner.count(what)):
@@ -112,10 +114,12 @@ class _File:
             self.attribute(keyword, scanner.word())
 
     def attribute(self, keyword: bytes, name: bytes) -> None:
-        scanner, what = self.scanner, quote(keyword)
+        scanner = self.scanner
+        what = quote(keyword)
         colour = b"unsigned_char" if scanner.byte_order else b"float"
         if keyword == b"SCALARS":
-            kind, width = scanner.word(), scanner.count(what) if scanner.peek().isdigit() else 1
+            kind = scanner.word()
+            width = scanner.count(what) if scanner.peek().isdigit() else 1
             if scanner.word().upper() != b"LOOKUP_TABLE" or not scanner.word():
                 raise scanner.fault("SCALARS must be followed by a line such as 'LOOKUP_TABLE default'")
             self.keep(name, width, self.rows, kind)
@@ -153,7 +157,8 @@ class _File:
             self.arrays[self.owner][unquote(decode(name))] = values
 
     def array(self, count: int, kind: bytes, what: str) -> Array:
-        scanner, kind = self.scanner, kind.lower()
+        scanner = self.scanner
+        kind = kind.lower()
         if scanner.byte_order:
             scanner.rest_of_line()
         if kind == b"string":
@@ -175,7 +180,8 @@ class _File:
             if scanner.position >= len(scanner.data):
                 raise scanner.truncated(what)
             # The first two bits give the width of the length.
-            start, width = scanner.position, 8 >> (scanner.data[scanner.position] >> 6)
+            start = scanner.position
+            width = 8 >> (scanner.data[scanner.position] >> 6)
             length = int.from_bytes(scanner.data[start : start + width]) & ((1 << (8 * width - 2)) - 1)
             scanner.position = min(start + width + length, len(scanner.data))
 

@@ -29,7 +29,9 @@ def read(path: Path) -> Draft:
     documents = [Document(read_bytes(path))]
     if sources := [piece.get("Source", "") for piece in documents[0].root.iterfind("*/Piece[@Source]")]:
         documents = [Document(read_bytes(companion(source, path.parent))) for source in sources]
-    pieces, data, fields = [], [], {}
+    pieces = []
+    data = []
+    fields = {}
     for document in documents:
         kind = document.root.get("type", "")
         if kind not in ("UnstructuredGrid", "PolyData"):
@@ -64,7 +66,8 @@ def _cells(document: Document, piece: Element) -> tuple[Elements, dict[str, Arra
         parts = {kind: lists(name) for name, kind in _POLYDATA.items() if count_in(piece, f"NumberOf{name}", "0")}
         types, offsets, nodes = vtk_cells.polydata_cells(parts)
     else:
-        types, (offsets, nodes) = document.values(child(piece, "Cells/DataArray[@Name='types']")), lists("Cells")
+        types = document.values(child(piece, "Cells/DataArray[@Name='types']"))
+        (offsets, nodes) = lists("Cells")
     elements, parents = vtk_cells.vtk_elements(types, offsets, nodes)
     data = {
         array.get("Name", ""): document.values(array, len(types))[parents]

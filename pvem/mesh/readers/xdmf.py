@@ -14,13 +14,14 @@ import numpy as np
 from pvem.base.arrays import Array
 from pvem.base.errors import InputError
 from pvem.mesh.draft import Draft, Groups, as_integers, join_groups
+from pvem.mesh.readers.cell_data import groups_in_data
 from pvem.mesh.readers.elements import SOLID, Elements, join, join_pieces, look_up, to_draft
 from pvem.mesh.readers.formats import PARAVIEW
 from pvem.mesh.readers.hdf5 import open_hdf5, values_of
 from pvem.mesh.readers.lists import typed_lists
 from pvem.mesh.readers.markup import Element, child, count_in, numbers_in, parse_xml
 from pvem.mesh.readers.text import companion, quote, read_bytes
-from pvem.mesh.readers.vtk_cells import groups_in_data, vtk_elements
+from pvem.mesh.readers.vtk_cells import vtk_elements
 
 # XDMF's number: VTK's type, nodes (0 where the file says), names.
 _TYPES = {
@@ -94,7 +95,8 @@ def _grids(parent: Element) -> Iterator[Element]:
 
 class _File:
     def __init__(self, root: Element, folder: Path) -> None:
-        self.root, self.folder = root, folder
+        self.root = root
+        self.folder = folder
 
     def points(self, geometry: Element) -> Array:
         kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
@@ -123,7 +125,9 @@ class _File:
             size = size or count_in(topology, "NodesPerElement", str(rows.shape[-1] if rows.ndim > 1 else 0))
             if not size or rows.size % size:
                 raise InputError(f"the {rows.size} indices of a <Topology> do not make cells of {size} nodes")
-            types, offsets, nodes = np.full(rows.size // size, kind), np.arange(0, rows.size + 1, size), rows.ravel()
+            types = np.full(rows.size // size, kind)
+            offsets = np.arange(0, rows.size + 1, size)
+            nodes = rows.ravel()
         if count_in(topology, "NumberOfElements", str(len(types))) != len(types):
             raise InputError(f"a <Topology> declares {topology.get('NumberOfElements')} cells but holds {len(types)}")
         base = count_in(topology, "BaseOffset", topology.get("Offset", "0"))
@@ -159,7 +163,8 @@ class _File:
         words = item.get("Dimensions", "").split()
         if not words or not all(word.isascii() and word.isdigit() and len(word) < 19 for word in words[:9]):
             raise InputError("a <DataItem> has no valid Dimensions")
-        shape, storage = [int(word) for word in words[:9]], item.get("Format", "XML")
+        shape = [int(word) for word in words[:9]]
+        storage = item.get("Format", "XML")
         kind = {"Int": "i", "UInt": "u", "Char": "i", "UChar": "u"}.get(
             item.get("DataType", item.get("NumberType", "")), "f"
         )

@@ -8,9 +8,9 @@ import shapely
 
 from pvem.base.arrays import Array, offsets_of, ranges
 from pvem.mesh.boxes import boxes_around, meeting_boxes
+from pvem.mesh.lookup import positions
 from pvem.mesh.measures import cross
 from pvem.mesh.polygons import Mesh
-from pvem.mesh.readers.elements import positions
 from pvem.mesh.shapes.graph import Kind, lengths, projections
 from pvem.mesh.shapes.shape import Shape
 from pvem.mesh.topology import edge_keys

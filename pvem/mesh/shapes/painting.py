@@ -8,7 +8,7 @@ import shapely
 from pvem.base.arrays import Array, ranges
 from pvem.base.errors import InputError
 from pvem.mesh.boxes import boxes_around, meeting_boxes
-from pvem.mesh.readers.elements import positions
+from pvem.mesh.lookup import positions
 from pvem.mesh.shapes import circles as arcs
 from pvem.mesh.shapes.circles import Marks
 from pvem.mesh.shapes.graph import Graph, Kind, joined, lengths, noded

@@ -4,8 +4,8 @@ import numpy as np
 
 from pvem.base.arrays import Array
 from pvem.mesh.boxes import meeting_boxes
+from pvem.mesh.lookup import positions
 from pvem.mesh.polygons import WALL_TAGS, TagSets
-from pvem.mesh.readers.elements import positions
 from pvem.mesh.shapes.cutting import Cut
 from pvem.mesh.shapes.painting import NOTHING, Drawing
 from pvem.mesh.topology import edge_keys

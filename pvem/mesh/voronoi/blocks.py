@@ -105,7 +105,8 @@ class Blocks:
 
     def _trace(self, place: Place, axis: int, end: int, start: int, stop: int) -> Array:
         """Where a block has vertices along one of its walls, sorted; complete from position `start` to `stop`."""
-        strata, extent = self.strata[place], self._extent(place)
+        strata = self.strata[place]
+        extent = self._extent(place)
         low, high = extent[1 - axis]
         across = strata.around(axis, end, end)
         along = strata.around(1 - axis, (start - low) / (high - low), (stop - low) / (high - low))
@@ -126,7 +127,8 @@ def _stitch(sizes: Array, corners: Array, axis: int, wall: int, trace: Array) ->
     sides = np.flatnonzero(corners[:, axis] == wall)
     cells = group_of(offsets, sides)
     ends = np.where(sides + 1 == offsets[cells + 1], offsets[cells], sides + 1)
-    start, stop = corners[sides, 1 - axis], corners[ends, 1 - axis]
+    start = corners[sides, 1 - axis]
+    stop = corners[ends, 1 - axis]
     first = np.searchsorted(trace, np.minimum(start, stop), side="right")
     last = np.searchsorted(trace, np.maximum(start, stop), side="left") - 1
     counts = np.where(corners[ends, axis] == wall, last + 1 - first, 0)

@@ -55,7 +55,8 @@ class Strata:
         """The numbers, sizes and corners of a window's cells, on a lattice of `ticks` steps from wall to wall."""
         near = self._stencil(SMOOTHING_RADIUS * math.sqrt(self.width * self.height / self.cells))
         far = self._stencil(NEIGHBOUR_RADIUS)
-        step, reach = np.abs(near).max(axis=0), np.abs(far).max(axis=0)
+        step = np.abs(near).max(axis=0)
+        reach = np.abs(far).max(axis=0)
         frame = _grown(self._clipped(_grown(window, reach + self.smoothing * step)), reach)
         numbers, seeds, lowest, highest = self._sow(frame)
         strides = np.array([1, len(frame.columns)])
@@ -81,9 +82,11 @@ class Strata:
 
     def _stencil(self, radius: float) -> Array:
         """The (column, row) offsets of all buckets whose centres can be within a radius, from (0, 0) outwards."""
-        width, height = self.width / self.columns, self.height * (self.cells // self.rows) / self.cells
+        width = self.width / self.columns
+        height = self.height * (self.cells // self.rows) / self.cells
         skew = int(self.cells % self.rows > 0)  # the buckets of a short row lie up to one column further right
-        across, up = min(int(radius / width) + skew, self.columns - 1), min(int(radius / height), self.rows - 1)
+        across = min(int(radius / width) + skew, self.columns - 1)
+        up = min(int(radius / height), self.rows - 1)
         i, j = np.mgrid[-across : across + 1, -up : up + 1].reshape(2, -1)
         within = (np.maximum(np.abs(i) - skew, 0) * width) ** 2 + (j * height) ** 2 <= radius**2
         offsets = np.column_stack([i, j])[within]
@@ -94,7 +97,8 @@ class Strata:
         row = np.arange(frame.rows.start, frame.rows.stop + 1)[:, None]
         column = np.arange(frame.columns.start, frame.columns.stop)
         firsts = row * (self.cells // self.rows) + row * (self.cells % self.rows) // self.rows
-        first, count = firsts[:-1], np.diff(firsts, axis=0)
+        first = firsts[:-1]
+        count = np.diff(firsts, axis=0)
         present = (row[:-1] >= 0) & (row[:-1] < self.rows) & (column >= 0) & (column < count)
         numbers = np.where(present, first + column, -1).ravel()
 

@@ -61,7 +61,8 @@ class File:
         self.sections: dict[bytes, Callable[[], None]] = {b"$PhysicalNames": self.physical_names}
 
     def read(self) -> Draft:
-        scanner, sections = self.scanner, self.sections
+        scanner = self.scanner
+        sections = self.sections
         while scanner.skip_to(rb"\$(?!End|END)[A-Za-z]"):
             section = scanner.word()
             end = self.end_mark + section[1:]

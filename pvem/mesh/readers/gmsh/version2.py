@@ -23,7 +23,8 @@ class Version2(File):
         self.add_nodes(*self.scanner.table(count, "$Nodes", ("i4", 1), ("f8", 3)))
 
     def parametric_nodes(self) -> None:
-        scanner, what = self.scanner, "$ParametricNodes"
+        scanner = self.scanner
+        what = "$ParametricNodes"
         count = scanner.count(what)
         scanner.rest_of_line()
         if not scanner.byte_order:
@@ -93,7 +94,9 @@ def _find_records(values: Array, node_counts: Array, records: Array) -> tuple[in
     """Store the start, type and tag count of binary MSH 2 elements; return how many are sound, and where they end."""
     found = position = 0
     while found < len(records) and position + 3 <= len(values):
-        kind, count, tag_count = values[position], values[position + 1], values[position + 2]
+        kind = values[position]
+        count = values[position + 1]
+        tag_count = values[position + 2]
         if not (0 <= kind < len(node_counts) and node_counts[kind] and tag_count >= 0):
             break
         width = 1 + tag_count + node_counts[kind]
@@ -101,6 +104,9 @@ def _find_records(values: Array, node_counts: Array, records: Array) -> tuple[in
             break
         position += 3
         for _ in range(count):
-            records[found, 0], records[found, 1], records[found, 2] = position, kind, tag_count
-            found, position = found + 1, position + width
+            records[found, 0] = position
+            records[found, 1] = kind
+            records[found, 2] = tag_count
+            found = found + 1
+            position = position + width
     return found, position

@@ -11,7 +11,8 @@ from pvem.mesh.readers.scanner import Scanner
 class Version4(File):
     def __init__(self, scanner: Scanner, version: float, size_type: str) -> None:
         super().__init__(scanner)
-        self.version, self.size_type = version, size_type
+        self.version = version
+        self.size_type = size_type
         self.physicals: dict[tuple[int, int], list[int]] = {}  # by dimension and entity
         self.sections[b"$Entities"] = self.entities
         self.sections[b"$PartitionedEntities"] = self.partitioned_entities
@@ -30,10 +31,12 @@ class Version4(File):
         self.entities(partitioned=True)
 
     def entities(self, partitioned: bool = False) -> None:
-        scanner, what = self.scanner, "the entities"
+        scanner = self.scanner
+        what = "the entities"
         for dimension, count in enumerate([self.size(what) for _ in range(4)]):
             for _ in range(count):
-                entity, parent_dimension = int(scanner.integers(1, what)[0]), dimension
+                entity = int(scanner.integers(1, what)[0])
+                parent_dimension = dimension
                 if partitioned:
                     parent_dimension = scanner.integers(2, what)[0]
                     self.tags(what)
@@ -71,7 +74,8 @@ class Version4(File):
     def elements(self) -> None:
         for _ in range(self.block_count("$Elements")):
             dimension, entity, kind, count = self.block_header("$Elements")
-            shape, dtype = shape_of(kind), self.size_type if self.version > 4 else "i4"
+            shape = shape_of(kind)
+            dtype = self.size_type if self.version > 4 else "i4"
             numbers, rows = self.scanner.table(count, "$Elements", (dtype, 1), (dtype, shape[0]))
             physicals = self.physicals.get((dimension, entity), [])
             groups: Groups = {(str(dimension), str(abs(number))): np.arange(count) for number in physicals}
