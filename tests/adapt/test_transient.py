@@ -19,7 +19,7 @@ def summaries_on_the_way(case, times, **overrides):
             yield solver.summary()
 
 
-@pytest.mark.parametrize(("order", "tolerance", "scheme"), [(1, 0.2, "auto"), (2, 0.1, "sdirk")])
+@pytest.mark.parametrize(("order", "tolerance", "scheme"), [(1, 0.2, "auto"), (2, 0.1, "sdirk"), (3, 0.05, "rkl2"), (4, 0.03, "auto")])
 def test_a_moving_spot_never_leaves_the_fine_cells(order, tolerance, scheme):
     keys = {"adapt__tolerance": tolerance, "method__order": order, "time__scheme": scheme, "time__tolerance": 1e-3}
     summaries = list(summaries_on_the_way(spot(0.03, end=0.2), [0, 0.07, 0.13, 0.2], **keys))
@@ -126,13 +126,13 @@ def test_old_meshes_are_freed_without_the_garbage_collector():
     overrides = {"adapt.tolerance": 0.3, "time.tolerance": 1e-2}
     pvem.solve(case, overrides=overrides | {"time.end": 0.05})  # compiling a kernel leaves cycles that hold its callers
     gc.collect()
-    before = sum(isinstance(each, Model) for each in gc.get_objects())
+    before = sum(type(each) is Model for each in gc.get_objects())
     gc.disable()
     try:
         with pvem.Solver(case, overrides=overrides) as solver:
             solver.advance()
             assert solver.summary()["adapt"]["remeshings"] > 3
-            assert sum(isinstance(each, Model) for each in gc.get_objects()) == before + 1
+            assert sum(type(each) is Model for each in gc.get_objects()) == before + 1
     finally:
         gc.enable()
 
