@@ -19,7 +19,9 @@ def summaries_on_the_way(case, times, **overrides):
             yield solver.summary()
 
 
-@pytest.mark.parametrize(("order", "tolerance", "scheme"), [(1, 0.2, "auto"), (2, 0.1, "sdirk"), (3, 0.05, "rkl2"), (4, 0.03, "auto")])
+@pytest.mark.parametrize(
+    ("order", "tolerance", "scheme"), [(1, 0.2, "auto"), (2, 0.1, "sdirk"), (3, 0.05, "rkl2"), (4, 0.03, "auto")]
+)
 def test_a_moving_spot_never_leaves_the_fine_cells(order, tolerance, scheme):
     keys = {"adapt__tolerance": tolerance, "method__order": order, "time__scheme": scheme, "time__tolerance": 1e-3}
     summaries = list(summaries_on_the_way(spot(0.03, end=0.2), [0, 0.07, 0.13, 0.2], **keys))
