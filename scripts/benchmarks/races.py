@@ -38,7 +38,11 @@ RACES = {
             },
             "time": {"end": 60},
         },
-        {"fixed mesh": {"mesh.source": "quad:63x63", "method.order": 3, "time.tolerance": 6e-6}},
+        {
+            "fixed mesh": {"mesh.source": "quad:63x63", "method.order": 3, "time.tolerance": 6e-6},
+            "adaptive": {"mesh.source": "quad:32x32", "method.order": 3, "time.tolerance": 6e-6}
+            | {"adapt": {"tolerance": 0.004, "max_levels": 1}},
+        },
         {"degree 3": "3,48,1400", "degree 6": "6,17,1400"},
     ),
     "spot": Race(
@@ -49,7 +53,11 @@ RACES = {
             "equation": {"exact": "exp(-((x - 0.5 - 0.25*cos(2*pi*t))^2 + (y - 0.5 - 0.25*sin(2*pi*t))^2)/0.03^2)"},
             "time": {"end": 1},
         },
-        {"fixed mesh": {"mesh.source": "quad:39x39", "method.order": 4, "time.tolerance": 3e-4}},
+        {
+            "fixed mesh": {"mesh.source": "quad:39x39", "method.order": 4, "time.tolerance": 3e-4},
+            "adaptive": {"mesh.source": "quad:5x5", "method.order": 4, "time.tolerance": 3e-4}
+            | {"adapt": {"tolerance": 0.02, "max_levels": 3}},
+        },
         {"degree 3": "3,56,760", "degree 6": "6,20,690"},
     ),
     # Neumann's solution, with the front aslant to the mesh. Both codes smear the melting point over a cell or so.
