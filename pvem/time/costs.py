@@ -39,12 +39,12 @@ class Costs:
         self.setup = 0.3 + 2.5e-7 * entries
         self.factorization = 2.5e-7 * entries
         # With one rank, since the choice must not depend on their number.
-        solve = (2.5e-8 if can_factorize(rows, ranks=1) else 1e-7) * entries
+        solve = (2e-8 if can_factorize(rows, ranks=1) else 8e-8) * entries
         if operator.is_nonlinear:
-            solve = 30 * solve + 1e-3
+            solve = 35 * solve + 1e-3
         elif rows >= LARGE and not moves:  # projection on earlier solutions spares most solves
             solve *= 0.1 if self._is_smooth else 0.7
-        self._solve = solve + 3e-4 + 1e-8 * entries + self._load
+        self._solve = solve + 3e-4 + 8e-9 * entries + self._load
 
     def rkl2_step(self, dt_lambda: float) -> float:
         """A step too long for the most stages is taken in parts."""
