@@ -2,7 +2,7 @@
 
 python scripts/benchmarks/races.py --python peers/bin/python [front] [spot] [melting]
 
-Each code takes the best settings that were found for it. Compiling is not timed. The last race takes ten minutes.
+Each code takes the best settings that were found for it. Compiling is not timed.
 """
 
 import argparse
@@ -62,10 +62,10 @@ RACES = {
     ),
     # Neumann's solution, with the front aslant to the mesh. Both codes smear the melting point over a cell or so.
     "melting": Race(
-        1e-4,
+        2.5e-4,
         {
             "parameters": {"front": MELTING_FRONT},
-            "material": {"latent_heat": 1, "melting": [-0.001, 0.001]},
+            "material": {"latent_heat": 1, "melting": [-0.0035, 0.0035]},
             "boundary": {"dirichlet": "exact"},
             "equation": {
                 "source": 0,
@@ -73,8 +73,8 @@ RACES = {
             },
             "time": {"end": 0.09},
         },
-        {"fixed mesh": {"mesh.source": "quad:1000x1000", "time.tolerance": 3e-2}},
-        {"CG with ICC": "1000,50,0.001,1e-5,icc"},
+        {"fixed mesh": {"mesh.source": "quad:400x400", "time.tolerance": 3e-2}},
+        {"CG with ICC": "400,30,0.0035,1e-4,icc"},
     ),
 }
 
@@ -109,4 +109,4 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     heading("race", "entry", "relative L2 error", "seconds")
     for name in arguments.races:
-        run(name, arguments.python, repeats=1 if name == "melting" else 3)
+        run(name, arguments.python, repeats=3)
