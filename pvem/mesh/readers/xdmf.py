@@ -35,6 +35,7 @@ _TYPES = {
     36: (22, 6, ("triangle_6", "tri_6")),
     37: (23, 8, ("quadrilateral_8", "quad_8")),
 }
+_INTEGER_KINDS = {"Int": "i", "UInt": "u", "Char": "i", "UChar": "u"}
 _SOLID_NUMBERS = {6, 7, 8, 9, 16, 38, 39, 40, 41, 48, 49, 50}
 
 
@@ -72,6 +73,12 @@ def read(path: Path) -> Draft:
 def _is_untyped_integers(item: Element) -> bool:
     """DOLFIN writes a mesh function as text without its type."""
     return not item.attrib.keys() & {"DataType", "NumberType"} and not re.search(r"[^\d\s-]|\d{16}", item.text or ".")
+
+
+def _item_type(item: Element) -> str:
+    """Old files say `Type`, and mean either this or the type of the numbers."""
+    old = item.get("Type", "Uniform")
+    return item.get("ItemType", "Uniform" if old in ("Float", *_INTEGER_KINDS) else old)
 
 
 def _topology_type(topology: Element) -> str:
@@ -157,17 +164,15 @@ class _File:
     def values(self, item: Element) -> Array:
         if "Reference" in item.attrib:
             item = self.referent(item)
-        item_type = item.get("ItemType", item.get("Type", "Uniform"))
-        if item_type.lower() in ("hyperslab", "function", "coordinates", "collection", "tree"):
+        item_type = _item_type(item)
+        if item_type.lower() != "uniform":
             raise InputError(f"a <DataItem> of type {quote(item_type)} is not supported; save as VTU")
         words = item.get("Dimensions", "").split()
         if not words or not all(word.isascii() and word.isdigit() and len(word) < 19 for word in words[:9]):
             raise InputError("a <DataItem> has no valid Dimensions")
         shape = [int(word) for word in words[:9]]
         storage = item.get("Format", "XML")
-        kind = {"Int": "i", "UInt": "u", "Char": "i", "UChar": "u"}.get(
-            item.get("DataType", item.get("NumberType", "")), "f"
-        )
+        kind = _INTEGER_KINDS.get(item.get("DataType", item.get("NumberType", item.get("Type", ""))), "f")
         if storage == "XML":
             values = numbers_in(item, "a <DataItem>")
             values = values if kind == "f" else as_integers(values, "the values of an integer <DataItem>")
