@@ -9,12 +9,11 @@ from pvem.adapt.estimator import WEIGHTS, Estimator, Instant
 from pvem.adapt.mesh import AdaptedMesh
 from pvem.base.arrays import Array
 from pvem.base.errors import RunError
-from pvem.case.calculus import derivative
-from pvem.case.expression import number
 from pvem.operator.linear_solver import LinearSolver
 from pvem.operator.operator import Operator
 from pvem.parallel.collective import global_max, global_min, global_sum
 from pvem.parallel.petsc import Resources
+from pvem.space.ghosted import update_ghosts
 from pvem.space.space import Space
 
 
@@ -66,9 +65,8 @@ def extremes_of(spaces: Sequence[Space], state: Array) -> Array:
 def rates_of(operator: Operator, time: float, state: Array, duration: float) -> Array:
     """The rate of change of the rows, M^-1 F, and of the Dirichlet values. Shape (n_local,)."""
     dirichlet = operator.dirichlet
-    step = number(1e-6 * duration)
     rates = np.zeros_like(state)
-    rates[dirichlet.dofs] = dirichlet.data.mapped(lambda g: g.derived(derivative(g.node, "t", step))).at(time)
+    rates[dirichlet.dofs] = dirichlet.data.rates(duration).at(time)
     np.nan_to_num(rates, copy=False, posinf=0, neginf=0)
     load = operator.rhs(time, state) - operator.times_mass(rates)
     own = slice(operator.dofmap.n_rows)
@@ -79,5 +77,5 @@ def rates_of(operator: Operator, time: float, state: Array, duration: float) -> 
             solver = resources.keep(LinearSolver(operator.dofmap, "mass"))
             solver.set_matrix(operator.mass.consistent)
             rates[own] = solver.solve(load)
-    operator.update_ghosts(rates)
+    update_ghosts(operator.dofmap, rates)
     return rates

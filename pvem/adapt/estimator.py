@@ -253,9 +253,8 @@ def _across_sides(
             length = np.sqrt(edges[c, i, 0] ** 2 + edges[c, i, 1] ** 2)
             nx = edges[c, i, 1] / length
             ny = -edges[c, i, 0] / length
-            along = (
-                nx * nx * conductivity[c, 0, 0] + 2 * nx * ny * conductivity[c, 0, 1] + ny * ny * conductivity[c, 1, 1]
-            )
+            along = nx * nx * conductivity[c, 0, 0] + 2 * nx * ny * conductivity[c, 0, 1]
+            along += ny * ny * conductivity[c, 1, 1]
             variance = nx * nx * moments[c, 0, 0] + 2 * nx * ny * moments[c, 0, 1] + ny * ny * moments[c, 1, 1]
             conductances[c, i] = along / np.sqrt(12 * variance)
             for q in range(points):

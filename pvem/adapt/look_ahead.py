@@ -54,9 +54,8 @@ class LookAhead:
             for part in parts_free_of_fields(formula.node):
                 products, rest = separate(part)
                 self._still += [(each, entry) for each in _in_space(map(formula.derived, products.values()))]
-                (self._moving if self._end else self._still).extend(
-                    (each, entry) for each in _in_space([formula.derived(rest)])
-                )
+                unseparated = self._moving if self._end else self._still
+                unseparated += [(each, entry) for each in _in_space([formula.derived(rest)])]
         self._entries = np.column_stack([_entries_of_sides(each, mesh) for each in spaces])
         self._still_shape = self._grown(Forest(mesh.forest.roots), self._still, np.zeros(2), 1).shape()
         self._roots = mesh.forest.roots

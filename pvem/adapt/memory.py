@@ -30,7 +30,7 @@ class Memory:
     is_initial: bool = True  # whether it starts from the case's initial state
 
 
-class Snapshot(NamedTuple):
+class Bookmark(NamedTuple):
     """All that a controller needs to go on from a time."""
 
     time: float

@@ -26,7 +26,7 @@ class PaceWatch:
         now = controller.time
         time, applications = self._mark = self._mark or (now, controller.applications)
         spent = controller.applications - applications
-        if spent < _WINDOW or self._has_warned:
+        if spent < _WINDOW or now <= time or self._has_warned:
             return
         self._mark = now, controller.applications
         remaining = spent * (self._end - now) / (now - time)

@@ -124,9 +124,8 @@ def _node_values(pieces: Pieces, first: Array, count: Array, points: Array, posi
             start, end, along, is_on = _nearest_edge(pieces, first[cell], count[cell], order, x, y)
             if not is_on and count[cell] == 1:
                 _add_polynomial(pieces, first[cell], x, y, values[cell, point])
-                _add_remainder(
-                    nodes[pieces.offsets[first[cell]] : pieces.offsets[first[cell] + 1]], x, y, values[cell, point]
-                )
+                outline = nodes[pieces.offsets[first[cell]] : pieces.offsets[first[cell] + 1]]
+                _add_remainder(outline, x, y, values[cell, point])
                 continue
             for position in positions:  # a node that stays keeps its value to the last bit
                 if abs(along - position) < 1e-4:

@@ -14,11 +14,11 @@ from pvem.base.arrays import Array, offsets_of, ranges
 from pvem.case.physics import Physics
 from pvem.operator.enthalpy import EnthalpyAssembler
 from pvem.operator.operator import Operator
-from pvem.parallel.collective import global_max, global_sum, together
+from pvem.parallel.collective import global_range, global_sum, together
 from pvem.parallel.petsc import Resources
 from pvem.parallel.remote import RemoteRows
 from pvem.space.cells import Batch, Cells
-from pvem.space.ghosted import Ghosted
+from pvem.space.ghosted import Ghosted, update_ghosts
 
 _ROUND_OFF = 1e-15
 
@@ -79,9 +79,8 @@ class _CellHeats:
         self._dofs = field.cells.space.dofs
         enthalpy = field.operator.enthalpy
         self._curves = enthalpy and EnthalpyAssembler(field.cells, field.physics.materials)
-        self._weights = np.zeros(
-            (len(self._dofs.cell_dofs), len(enthalpy.curves_of_fields[field.cells.space.field]) if enthalpy else 1)
-        )
+        functions = len(enthalpy.curves_of_fields[field.cells.space.field]) if enthalpy else 1
+        self._weights = np.zeros((len(self._dofs.cell_dofs), functions))
         self.lumped = np.zeros(len(self._weights))  # the cells' parts of the diagonal mass
         self.masses = np.zeros(len(self._dofs.offsets) - 1)
 
@@ -113,7 +112,7 @@ def _functions(field: Field, state: Array, rows: Array) -> Array:
         return state[:, None].copy()
     shares = np.zeros(len(state))
     shares[: len(rows)] = enthalpy.melted_shares(state[: len(rows)], rows, np.arange(len(rows)))
-    operator.update_ghosts(shares)
+    update_ghosts(operator.dofmap, shares)
     return enthalpy.curve_heats(state[:, None], shares[:, None], enthalpy.curves_of_fields[field.cells.space.field])
 
 
@@ -132,10 +131,10 @@ def _limits(old: Field, new: Field, state: Array, time: float) -> tuple[Array, A
         return -np.inf * ones, np.inf * ones
     fixed = operator.dirichlet.data.at(time)[operator.dofmap.field_of[operator.dirichlet.dofs] == new.cells.space.field]
     values = np.append(old.cells.space.at_own_vertices(state), fixed)
-    below, above = global_max(operator.comm, [-values.min(initial=np.inf), values.max(initial=-np.inf)])
+    low, high = global_range(operator.comm, values)
     if operator.enthalpy:  # the next number lies past a sharp melting point, and so allows for all the latent heat
-        above = np.nextafter(above, np.inf)
-    return operator.rows_for(-below * ones), operator.rows_for(above * ones)
+        high = np.nextafter(high, np.inf)
+    return operator.rows_for(low * ones), operator.rows_for(high * ones)
 
 
 def _defects(old: Field, new: Field, overlaps: Overlaps, old_heats: Array, heats: Array, masses: Array) -> Array:
@@ -159,7 +158,7 @@ def _local_correction(new: Field, heats: _CellHeats, defects: Array, own: Array,
     rooms = np.zeros((2, operator.dofmap.n_local))
     for room, to_limit in zip(rooms, (below, above)):
         room[own] = to_limit if is_bounded else operator.mass.unit[own]
-        operator.update_ghosts(room)
+        update_ghosts(operator.dofmap, room)
     sizes = np.diff(dofs.offsets)
     parts = heats.lumped * rooms[np.repeat(defects > 0, sizes).astype(int), dofs.cell_dofs]
     reach = heats.by_cell(parts * operator.mass.unit[dofs.cell_dofs])

@@ -23,6 +23,13 @@ def ranges(starts: Array, sizes: Array) -> Array:
     return indices
 
 
+def successors(offsets: Array) -> Array:
+    """For each slot the next in its run, and for a run's last its first: as from side to side round a cell."""
+    following = np.arange(1, offsets[-1] + 1)
+    following[offsets[1:] - 1] = offsets[:-1]
+    return following
+
+
 def scramble(keys: Array) -> Array:
     """Well-mixed 64-bit hashes of integers (the SplitMix64 finaliser): randomness that no partition can change."""
     bits = keys.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)

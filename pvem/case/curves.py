@@ -65,9 +65,8 @@ def tabulate(curves: Sequence[Curve], origin: float = 0.0) -> CurveTable:
     # Summed outwards from the origin, so that the far ends cost no digits.
     gains = mean * widths
     zero = np.searchsorted(knots, origin)
-    heat = np.concatenate(
-        [-np.cumsum(gains[:zero][::-1], axis=0)[::-1], 0 * gains[:1], np.cumsum(gains[zero:], axis=0)]
-    )
+    below = -np.cumsum(gains[:zero][::-1], axis=0)[::-1]
+    heat = np.concatenate([below, 0 * gains[:1], np.cumsum(gains[zero:], axis=0)])
     return CurveTable(knots, heat + latent, capacity, slope, sensible, melted)
 
 

@@ -223,10 +223,15 @@ def parts_free_of_fields(root: Node) -> list[Node]:
     return largest_parts(root, lambda node: not field_names(node))
 
 
+def rebuilt(node: Node, args: Sequence[Node]) -> Node:
+    """The same operation on other arguments."""
+    return apply(node.op, *args) if node.op in OPERATIONS else Node(node.op, tuple(args), node.value)
+
+
 def substitute(root: Node, replacements: Mapping[str, Node]) -> Node:
     def rule(node: Node, args: list[Node]) -> Node:
         if node.op == "variable":
             return replacements.get(node.value, node)
-        return apply(node.op, *args) if node.op in OPERATIONS else Node(node.op, tuple(args), node.value)
+        return rebuilt(node, args)
 
     return fold(root, rule)

@@ -26,8 +26,9 @@ def read_field_names(settings: Settings, names: Names) -> tuple[str, ...]:
         if name in fields[:index]:
             raise InputError(f"equation.fields has '{name}' twice; remove one")
     for key, mentioned in _mentions(settings):
-        for name in (name for name in mentioned if name not in fields):
-            raise InputError(f"{key}: '{name}' is not in equation.fields; {suggest(str(name), fields)}")
+        for name in mentioned:
+            if name not in fields:
+                raise InputError(f"{key}: '{name}' is not in equation.fields; {suggest(str(name), fields)}")
     return fields
 
 

@@ -67,9 +67,8 @@ class Case:
         case = _build(self.origin, self._source, overrides)
         touches_mesh = any(key.startswith("mesh") for key in overrides)
         # Parameters can move a generator's box. Arrays cannot change but through their own key.
-        arrays = dict.fromkeys(("points", "cells", "cell_tags", "edge_tags"))
-        old, new = (msgspec.structs.replace(each.settings.mesh, **arrays) for each in (self, case))
-        return case if touches_mesh or old != new else replace(case, mesh_identity=self.mesh_identity)
+        has_moved = self.settings.mesh.without_arrays() != case.settings.mesh.without_arrays()
+        return case if touches_mesh or has_moved else replace(case, mesh_identity=self.mesh_identity)
 
 
 def builtin_cases() -> dict[str, Path]:
@@ -184,5 +183,6 @@ def _defaults_beside_given(data: Mapping[str, Any], settings: Settings) -> Itera
 
 def _fields_without_conductivity(settings: Settings, fields: tuple[str, ...]) -> Iterator[str]:
     for index, entry in enumerate(settings.material):
-        for name in (name for name in fields if of_field(entry.conductivity, name) is None):
+        missing = [name for name in fields if of_field(entry.conductivity, name) is None]
+        for name in missing:
             yield f"material[{index}].conductivity leaves out {name}, which so gets 1; give 0 if it does not diffuse"

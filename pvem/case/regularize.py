@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 from pvem.case.calculus import STEPS
 from pvem.case.expression import (
-    OPERATIONS,
     ZERO,
     Node,
     apply,
@@ -13,6 +12,7 @@ from pvem.case.expression import (
     fold,
     largest_parts,
     number,
+    rebuilt,
     substitute,
     variable,
     walk,
@@ -47,7 +47,7 @@ def soften_powers(root: Node, resolutions: Mapping[str, float]) -> Node:
             return node
         exponent = 0.5 if node.op == "sqrt" else args[1].value if node.op == "pow" and args[1].op == "number" else 0
         if not field_names(node) or exponent < 0 or exponent % 1 == 0:
-            return apply(node.op, *args) if node.op in OPERATIONS else Node(node.op, tuple(args), node.value)
+            return rebuilt(node, args)
         base = apply("max", 0, args[0])
         if exponent > 1:
             return base**exponent

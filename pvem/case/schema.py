@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from msgspec import Meta, Struct, field
+from msgspec import Meta, Struct, field, structs
 
 VERSION = 1
 SCHEMES = ("auto", "euler", "ssprk3", "ssprk54", "ssprk104", "rkl2", "implicit-euler", "sdirk", "steady")
@@ -46,6 +46,9 @@ class MeshSection(Section, frozen=True):
     cells: Any = None
     cell_tags: Any = None
     edge_tags: Any = None
+
+    def without_arrays(self) -> "MeshSection":
+        return structs.replace(self, points=None, cells=None, cell_tags=None, edge_tags=None)
 
 
 class MaterialSection(Section, frozen=True):

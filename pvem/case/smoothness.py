@@ -53,9 +53,8 @@ def _derivatives(node: Node, values: Interval, parts: list[Smoothness]) -> tuple
         return _FLAT, values.low != values.high
     if isinstance(node.value, Lookup):
         slope = Interval(*node.value.slope.range_over(*parts[0].values)).magnitude
-        return _compose([slope, 0.0, 0.0, 0.0], parts[0].taylor), parts[0].is_rough | node.value.has_point_in(
-            *parts[0].values
-        )
+        has_kink = node.value.has_point_in(*parts[0].values)
+        return _compose([slope, 0.0, 0.0, 0.0], parts[0].taylor), parts[0].is_rough | has_kink
     if node.op == "call":
         return _FLAT, np.True_
     if node.op == "where":
@@ -83,9 +82,8 @@ def _derivatives(node: Node, values: Interval, parts: list[Smoothness]) -> tuple
             return _quotient(a, b).taylor, is_rough
         case "mod":
             quotient = divide(a.values, b.values).magnitude + 1
-            return _sum(a.taylor, tuple(_times(quotient, bound) for bound in b.taylor)), is_rough | wraps(
-                a.values, b.values
-            )
+            multiples = tuple(_times(quotient, bound) for bound in b.taylor)
+            return _sum(a.taylor, multiples), is_rough | wraps(a.values, b.values)
         case "hypot":
             squares = Interval(values.low**2, values.high**2)
             return _chain(apply("sqrt", _Z), Smoothness(squares, _sum(_product(a, a), _product(b, b)), False)), is_rough
@@ -96,9 +94,8 @@ def _derivatives(node: Node, values: Interval, parts: list[Smoothness]) -> tuple
             return _chain(Node("pow", (_Z, node.args[1])), a), is_rough
         case "pow":  # exp(b log a)
             logarithm = Smoothness(value_range(apply("log", _Z), {"z": a.values}), _chain(apply("log", _Z), a), False)
-            return _compose(
-                [values.magnitude / math.factorial(k) for k in range(1, 5)], _product(b, logarithm)
-            ), is_rough
+            exponential = [values.magnitude / math.factorial(k) for k in range(1, 5)]
+            return _compose(exponential, _product(b, logarithm)), is_rough
     return _chain(Node(node.op, (_Z,)), a), is_rough
 
 

@@ -28,7 +28,7 @@ def _read_table(key: str, section: TableSection, path_of: Callable[[str, str], P
         x, y = np.array(section.points, float).reshape(-1, 2).T.copy()
     if len(x) < 1 + section.repeat:
         raise InputError(f"{key} has too few points; give at least {1 + section.repeat}")
-    for index in np.flatnonzero(np.diff(x) <= 0):
+    for index in np.flatnonzero(np.diff(x) <= 0)[:1]:
         remedy = 'for a jump, use interpolation = "step" or two close points' if x[index] == x[index + 1] else "sort it"
         raise InputError(
             f"{key} is not in order: point {index + 2} is at {x[index + 1]:.9g}, after {x[index]:.9g}; {remedy}"

@@ -43,9 +43,10 @@ def _tidy(value: Any, kind: inspect.Type, key: str, parameters: Mapping[str, Nod
         case inspect.StructType(fields=fields), Mapping():
             kinds = {field.name: field.type for field in fields}
             prefix = f"{key}." if key else ""
-            for name in value.keys() - kinds.keys():
-                _refuse_named_table(key, name, value[name], kinds)
-                raise InputError(f"unknown key '{prefix}{name}'; {_suggest_key(str(name), kinds)}")
+            for name in value:
+                if name not in kinds:
+                    _refuse_named_table(key, name, value[name], kinds)
+                    raise InputError(f"unknown key '{prefix}{name}'; {_suggest_key(str(name), kinds)}")
             return {name: _tidy(item, kinds[name], prefix + name, parameters) for name, item in value.items()}
         case inspect.DictType(value_type=item_kind), Mapping():
             return {name: _tidy(item, item_kind, f"{key}.{name}", parameters) for name, item in value.items()}

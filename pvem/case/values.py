@@ -81,9 +81,10 @@ class ValueReader:
     def _variables(self, arguments: str) -> dict[str, Node]:
         variables: dict[str, Node] = {}
         for name in arguments.split():
-            variables |= (
-                {each: self.variable_of(each) for each in self.fields} if name == "u" else {name: variable(name)}
-            )
+            if name == "u":
+                variables |= {each: self.variable_of(each) for each in self.fields}
+            else:
+                variables[name] = variable(name)
         return variables
 
     def tensor(self, value: Any, key: str, arguments: str) -> Tensor:

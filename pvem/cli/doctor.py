@@ -14,6 +14,7 @@ from pvem.base.errors import InputError, describe
 from pvem.kernels import cache as kernel_cache
 from pvem.output.console import announce_compiling
 from pvem.parallel import startup
+from pvem.parallel.launcher import find_launcher
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -53,7 +54,7 @@ def execute(args: argparse.Namespace) -> int:
         _show("Kernels", _kernels())
     check_job(comm)
     if comm.size == 1:
-        launcher = startup.find_launcher()
+        launcher = find_launcher()
         _show("Launcher", launcher)
         _try_two_ranks(launcher)
         _show("Launch", "2 ranks started and solved the same")
@@ -110,9 +111,8 @@ def _show_libraries() -> None:
     _show("Python", f"{versions.pop('python')}, {sys.executable}")
     _show("pvem", f"{versions.pop('pvem')}, {_PACKAGE}")
     _show("MPI", versions.pop("mpi"))
-    _show(
-        "PETSc", f"{versions.pop('petsc')}, {8 * PETSc.IntType(0).itemsize}-bit indices, {Path(PETSc.__file__).parent}"
-    )
+    bits = 8 * PETSc.IntType(0).itemsize
+    _show("PETSc", f"{versions.pop('petsc')}, {bits}-bit indices, {Path(PETSc.__file__).parent}")
     found = {label: any(map(PETSc.Sys.hasExternalPackage, names)) for label, names in _SOLVERS.items()}
     _show("Solvers", ", ".join(f"{label} {'yes' if present else 'no'}" for label, present in found.items()))
     _show("Packages", ", ".join(f"{name} {version}" for name, version in versions.items()))

@@ -13,8 +13,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     cases = {name: path.read_text(encoding="utf-8") for name, path in builtin_cases().items()}
     if args.name is None:
+        width = max(map(len, cases))
         for name, text in cases.items():
-            print(f"{name:<14}{text.splitlines()[0].lstrip('# ')}")
+            print(f"{name:<{width}}  {text.splitlines()[0].lstrip('# ')}")
     elif args.name.lower() in cases:
         print(cases[args.name.lower()], end="")
     else:

@@ -22,8 +22,8 @@ from pvem.output.plots.pictures import draw_mesh, draw_partition
 from pvem.output.plots.profile import as_csv, draw_profiles, profile_of
 from pvem.output.plots.solution import Look, SolutionPlot
 from pvem.output.plots.style import DPI, SHEET, figure
-from pvem.output.reader import SavedResult, read_result
-from pvem.output.snapshot import Snapshot, case_of, field_of, mesh_of
+from pvem.output.reader import SavedResult, field_of, read_result
+from pvem.output.snapshot import Snapshot, case_of, mesh_of
 
 _BYTES_PER_CELL = 300
 _TOO_LARGE = "draw a coarser mesh"
@@ -89,7 +89,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     _check(args)
-    draw = dict(zip(_PICTURES, (_solution, _animation, _profile, _mesh, _partition, _history)))[args.picture]
+    draw = {
+        "solution": _solution,
+        "animation": _animation,
+        "profile": _profile,
+        "mesh": _mesh,
+        "partition": _partition,
+        "history": _history,
+    }[args.picture]
     print(f"wrote {args.output}: {draw(args)}")
     return 0
 

@@ -48,7 +48,8 @@ def execute(args: argparse.Namespace) -> int:
     from pvem.case.load import load_case
     from pvem.case.overrides import parse_assignment
     from pvem.output.console import Console
-    from pvem.output.summary import as_json, as_text
+    from pvem.output.summary import as_json
+    from pvem.output.summary_text import as_text
     from pvem.parallel.collective import together
 
     with together(comm):

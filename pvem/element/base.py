@@ -114,25 +114,18 @@ class Elements(ABC):
 
         The second term is the trace of K in the coordinates that make the cell round. It takes over in thin cells.
         """
-        rounding = self._rounding()
+        rounding = self.polygons.rounding()
         in_round_cell = rounding[:, 0, 0] * xx + 2 * rounding[:, 0, 1] * xy + rounding[:, 1, 1] * yy
         return np.maximum(xx + yy, in_round_cell / 2) / 2
 
     def stabilization_shape(self) -> Array:
         """T, shape (cells, 2, 2), such that `T : K` is that scale with the choice made as for K = 1."""
-        rounding = self._rounding() / 2
+        rounding = self.polygons.rounding() / 2
         return np.where(np.trace(rounding, axis1=1, axis2=2)[:, None, None] > 2, rounding, np.eye(2)) / 2
 
     @abstractmethod
     def stabilizer(self) -> Array:
         """R^T R, for R = I - D Pn."""
-
-    def _rounding(self) -> Array:
-        """sqrt(det C) C^-1."""
-        moments = self.polygons.covariance()
-        (xx, xy), (_, yy) = moments.T
-        root = np.sqrt(np.maximum(xx * yy - xy**2, 1e-16 * xx * yy))
-        return moments[:, ::-1, ::-1] * (np.array([[1, -1], [-1, 1]]) / root[:, None, None])
 
     def nodes(self) -> Array:
         """Where the boundary values sit: (cells, vertices * k, 2)."""

@@ -49,10 +49,20 @@ class Polygons:
         return _covariance(self.vertices, self.area)
 
     def inverse_covariance(self) -> Array:
+        adjugate, determinant = self._covariance_adjugate()
+        return adjugate / determinant
+
+    def rounding(self) -> Array:
+        """sqrt(det C) C^-1 for the covariance C: the metric of the coordinates that make each polygon round."""
+        adjugate, determinant = self._covariance_adjugate()
+        return adjugate / np.sqrt(determinant)
+
+    def _covariance_adjugate(self) -> tuple[Array, Array]:
+        """With the determinant, shape (count, 1, 1), which round-off may not take to 0."""
         moments = self.covariance()
         (xx, xy), (_, yy) = moments.T
         determinant = np.maximum(xx * yy - xy**2, 1e-16 * xx * yy)
-        return moments[:, ::-1, ::-1] * (np.array([[1, -1], [-1, 1]]) / determinant[:, None, None])
+        return moments[:, ::-1, ::-1] * np.array([[1, -1], [-1, 1]]), determinant[:, None, None]
 
 
 @kernel

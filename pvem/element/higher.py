@@ -30,9 +30,7 @@ class HigherElements(Elements):
         self._basis = OrthonormalBasis(polygons, order, self.rule)
         nodes = self.nodes()
         self._nodes = nodes[..., 0], nodes[..., 1]
-        moments = np.broadcast_to(
-            np.eye(self._inner, dimension(order)), (polygons.count, self._inner, dimension(order))
-        )
+        moments = np.tile(np.eye(self._inner, dimension(order)), (polygons.count, 1, 1))
         self._of_polynomials = np.concatenate([self._basis(*self._nodes), moments], axis=1)  # D
         self._gradient = _project_gradient(
             polygons.vertices, polygons.area, lobatto(order)[1], self._of_polynomials, self._basis.derivatives

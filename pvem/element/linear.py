@@ -63,9 +63,8 @@ class LinearElements(Elements):
     def stiffness(self, xx: Array, xy: Array, yy: Array, stabilization: float) -> Array:
         xx, xy, yy = (self.mean(entry) for entry in (xx, xy, yy))
         gram = np.stack([0 * xx, xx, xy, yy], axis=1) * self.polygons.area[:, None]
-        return _form(
-            self.polygons.vertices, self.l2_projector, gram, stabilization * self.stabilization_scale(xx, xy, yy)
-        )
+        scale = stabilization * self.stabilization_scale(xx, xy, yy)
+        return _form(self.polygons.vertices, self.l2_projector, gram, scale)
 
     def stabilizer(self) -> Array:
         count = self.polygons.count

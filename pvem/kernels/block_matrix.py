@@ -25,7 +25,9 @@ def block_matrix(all_blocks: Sequence[tuple[Array, Array, Array]]) -> BlockMatri
     counts = []
     indices = [np.empty(0, np.uint32)]
     entries = [np.empty(0)]
-    for rows, columns, values in (blocks for blocks in all_blocks if blocks[2].size):
+    for rows, columns, values in all_blocks:
+        if not values.size:
+            continue
         padding = [(0, -len(values) % WIDTH), (0, 0)]  # with zeros, at the indices of the last block
         indices.append(_in_lanes(np.pad(np.hstack([columns, rows]), padding, "edge")).astype(np.uint32))
         entries.append(_in_lanes(np.pad(values.reshape(len(values), -1), padding)))

@@ -50,17 +50,14 @@ def cell_matrix(terms: Sequence[CellTerm], rows: int, free: int) -> CellMatrix:
     matrix = CellMatrix(
         offsets_of(pack_sizes),
         value_starts,
-        dofs=np.repeat(lowest[leaders], WIDTH * pack_sizes).astype(
-            np.uint32
-        ),  # where a lane has none, its values are 0
+        dofs=np.repeat(lowest[leaders].astype(np.uint32), WIDTH * pack_sizes),  # a lane without a cell has zeros there
         values=aligned_zeros(value_starts[-1] * WIDTH),
         first=np.searchsorted(lowest[leaders], WIDTH * np.arange(-(-rows // WIDTH) + 1)),
         depth=np.zeros(len(leaders), np.int8),
         scratch=aligned_zeros(2 * WIDTH * sizes.max(initial=0)).reshape(2, -1),
     )
-    for (part, offsets, dofs), own in zip(
-        terms, np.split(places, np.cumsum([len(term.offsets) - 1 for term in terms]))
-    ):
+    cell_counts = [len(term.offsets) - 1 for term in terms]
+    for (part, offsets, dofs), own in zip(terms, np.split(places, np.cumsum(cell_counts))):
         _fill(matrix, own, np.argsort(own), offsets, dofs, part.indptr, part.indices, part.data, rows, free)
     return matrix
 

@@ -37,7 +37,7 @@ class Workspace(NamedTuple):
     registers: Array
     patch_starts: Array  # where each slice's patch begins, or -1
     rhs: Array  # takes the products of cells, and the terms that wait; a stage leaves it at 0. Empty without either.
-    inverse_mass: Array  # of the same length
+    inverse_mass: Array  # as long as a register, where there is an `rhs`
     operands: Array  # scratch, like the next two
     progress: Array
     tail: Array

@@ -36,7 +36,8 @@ def _hierarchy(leaves: Array) -> Array:
     tree = np.tile([np.inf, np.inf, -np.inf, -np.inf], (2 * width, 1))
     tree[width : width + len(leaves)] = leaves
     while width > 1:
-        left, right = tree[width : 2 * width : 2], tree[width + 1 : 2 * width : 2]
+        left = tree[width : 2 * width : 2]
+        right = tree[width + 1 : 2 * width : 2]
         tree[width // 2 : width, :2] = np.minimum(left[:, :2], right[:, :2])
         tree[width // 2 : width, 2:] = np.maximum(left[:, 2:], right[:, 2:])
         width //= 2
@@ -46,9 +47,13 @@ def _hierarchy(leaves: Array) -> Array:
 @kernel
 def _search(tree: Array, queries: Array, pairs: Array) -> int:
     """Count the pairs, and store as many as there is room for."""
-    count, first_leaf = 0, len(tree) // 2
+    count = 0
+    first_leaf = len(tree) // 2
     for query in range(len(queries)):
-        xmin, ymin, xmax, ymax = queries[query, 0], queries[query, 1], queries[query, 2], queries[query, 3]
+        xmin = queries[query, 0]
+        ymin = queries[query, 1]
+        xmax = queries[query, 2]
+        ymax = queries[query, 3]
         node = 1
         while node:
             if tree[node, 0] <= xmax and tree[node, 2] >= xmin and tree[node, 1] <= ymax and tree[node, 3] >= ymin:
@@ -56,7 +61,8 @@ def _search(tree: Array, queries: Array, pairs: Array) -> int:
                     node *= 2
                     continue
                 if count < len(pairs):
-                    pairs[count, 0], pairs[count, 1] = query, node - first_leaf
+                    pairs[count, 0] = query
+                    pairs[count, 1] = node - first_leaf
                 count += 1
             while node & 1:  # climb out of finished right branches
                 node >>= 1

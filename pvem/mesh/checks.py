@@ -25,7 +25,8 @@ def name_cell(mesh: Mesh, cell: int | np.integer) -> str:
 
 
 def check_indices(draft: Draft, cell_numbers: Array) -> None:
-    count, base = len(draft.points), draft.base
+    count = len(draft.points)
+    base = draft.base
     if not len(cell_numbers):
         raise InputError("there are no 2D cells; mesh the surface, and in Gmsh put it in a physical group")
     if max(count, len(draft.connectivity)) >= 2**31:
@@ -103,22 +104,28 @@ def _self_contact(points: Array, offsets: Array, connectivity: Array) -> tuple[i
     room = 0
     for cell in range(len(offsets) - 1):
         room = max(room, offsets[cell + 1] - offsets[cell] + 1)
-    x, y, lengths = np.empty(room), np.empty(room), np.empty(room)
+    x = np.empty(room)
+    y = np.empty(room)
+    lengths = np.empty(room)
     for cell in range(len(offsets) - 1):
         size = offsets[cell + 1] - offsets[cell]
         for i in range(size):
             vertex = connectivity[offsets[cell] + i]
-            x[i], y[i] = points[vertex, 0], points[vertex, 1]
-        x[size], y[size] = x[0], y[0]
+            x[i] = points[vertex, 0]
+            y[i] = points[vertex, 1]
+        x[size] = x[0]
+        y[size] = y[0]
         for i in range(size):
             lengths[i] = np.sqrt((x[i + 1] - x[i]) ** 2 + (y[i + 1] - y[i]) ** 2)
         touches = False
         for i in range(size):
-            dx, dy = (x[i + 1] - x[i]) / lengths[i], (y[i + 1] - y[i]) / lengths[i]
+            dx = (x[i + 1] - x[i]) / lengths[i]
+            dy = (y[i + 1] - y[i]) / lengths[i]
             for step in range(2, size):
                 j = i + step if i + step < size else i + step - size
                 # Side j in a frame in which side i runs from the origin along the first axis.
-                along, height = dx * (x[j] - x[i]) + dy * (y[j] - y[i]), dx * (y[j] - y[i]) - dy * (x[j] - x[i])
+                along = dx * (x[j] - x[i]) + dy * (y[j] - y[i])
+                height = dx * (y[j] - y[i]) - dy * (x[j] - x[i])
                 slack = 1e-13 * min(lengths[i], lengths[j])
                 if abs(height) <= slack:
                     touches |= -slack <= along <= lengths[i] + slack

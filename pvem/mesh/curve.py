@@ -26,11 +26,13 @@ def _keys(points: Array, low: Array, side: Array) -> Array:
         y = int(min(max((points[point, 1] - low[1]) / side[1] * 2**BITS, 0), last))
         key = 0
         for bit in range(BITS - 1, -1, -1):
-            right, upper = (x >> bit) & 1, (y >> bit) & 1
+            right = (x >> bit) & 1
+            upper = (y >> bit) & 1
             key = 4 * key + ((3 * right) ^ upper)
             # The lower quadrants hold the curve reflected in a diagonal. Masks do this without a branch.
             swap = (x ^ y) & (upper - 1)
             flip = -right & (upper - 1)
-            x, y = x ^ swap ^ flip, y ^ swap ^ flip
+            x = x ^ swap ^ flip
+            y = y ^ swap ^ flip
         keys[point] = key
     return keys

@@ -42,7 +42,8 @@ def cross(first: Array, second: Array) -> Array:
 
 @kernel
 def _areas_and_perimeters(points: Array, offsets: Array, connectivity: Array) -> tuple[Array, Array]:
-    areas, perimeters = np.zeros(len(offsets) - 1), np.zeros(len(offsets) - 1)
+    areas = np.zeros(len(offsets) - 1)
+    perimeters = np.zeros(len(offsets) - 1)
     for cell in range(len(offsets) - 1):
         # Measured from a vertex of the cell, so that a small cell far from the origin loses no digits.
         origin = connectivity[offsets[cell + 1] - 1]
@@ -52,7 +53,8 @@ def _areas_and_perimeters(points: Array, offsets: Array, connectivity: Array) ->
             y1 = points[connectivity[side], 1] - points[origin, 1]
             areas[cell] += (x0 * y1 - x1 * y0) / 2
             perimeters[cell] += np.sqrt((x1 - x0) ** 2 + (y1 - y0) ** 2)
-            x0, y0 = x1, y1
+            x0 = x1
+            y0 = y1
     return areas, perimeters
 
 
@@ -60,7 +62,8 @@ def _areas_and_perimeters(points: Array, offsets: Array, connectivity: Array) ->
 def _side_lengths(points: Array, starts: Array, ends: Array) -> Array:
     lengths = np.empty(len(starts))
     for side in range(len(starts)):
-        start, end = starts[side], ends[side]
+        start = starts[side]
+        end = ends[side]
         lengths[side] = np.sqrt((points[end, 0] - points[start, 0]) ** 2 + (points[end, 1] - points[start, 1]) ** 2)
     return lengths
 
@@ -70,10 +73,13 @@ def _cell_boxes(points: Array, offsets: Array, connectivity: Array) -> Array:
     boxes = np.empty((len(offsets) - 1, 4))
     for cell in range(len(boxes)):
         for axis in range(2):
-            low, high = np.inf, -np.inf
+            low = np.inf
+            high = -np.inf
             for side in range(offsets[cell], offsets[cell + 1]):
-                low, high = min(low, points[connectivity[side], axis]), max(high, points[connectivity[side], axis])
-            boxes[cell, axis], boxes[cell, axis + 2] = low, high
+                low = min(low, points[connectivity[side], axis])
+                high = max(high, points[connectivity[side], axis])
+            boxes[cell, axis] = low
+            boxes[cell, axis + 2] = high
     return boxes
 
 
@@ -93,7 +99,8 @@ def _diameters(points: Array, offsets: Array, connectivity: Array) -> Array:
     for cell in range(len(squares)):
         for i in range(offsets[cell], offsets[cell + 1]):
             for j in range(offsets[cell], i):
-                a, b = connectivity[i], connectivity[j]
+                a = connectivity[i]
+                b = connectivity[j]
                 square = (points[a, 0] - points[b, 0]) ** 2 + (points[a, 1] - points[b, 1]) ** 2
                 squares[cell] = max(squares[cell], square)
     return np.sqrt(squares)

@@ -20,7 +20,8 @@ from pvem.mesh.measures import areas_and_perimeters, centres
 from pvem.mesh.polygons import MAX_CELL_VERTICES, Mesh, TagSets
 
 SUFFIXES = (".h5", ".hdf5")
-FORMAT, VERSION = "pvem-mesh", 1
+FORMAT = "pvem-mesh"
+VERSION = 1
 CHUNK_ROWS = 16384
 _ARRAYS = ("points", "offsets", "connectivity", "vertex_ids", "cell_ids", "cell_labels", "side_labels")
 

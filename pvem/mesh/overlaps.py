@@ -31,7 +31,8 @@ def sides_from_vertices(mesh: Mesh) -> tuple[Array, Array]:
 
 def check_edges(mesh: Mesh) -> None:
     """Each edge has at most one cell on either side."""
-    starts, ends = mesh.connectivity, mesh.side_ends()
+    starts = mesh.connectivity
+    ends = mesh.side_ends()
     for side in np.flatnonzero(first_alike(mesh) != np.arange(len(starts)))[:1]:
         edge = [starts[side], ends[side]]
         cells = group_of(mesh.offsets, np.flatnonzero(np.isin(starts, edge) & np.isin(ends, edge)))
@@ -47,7 +48,8 @@ def check_edges(mesh: Mesh) -> None:
 def check_overlaps(mesh: Mesh, boundary: Array) -> None:
     """No two boundary sides cross, and just inside each of them lies only one cell."""
     cells = group_of(mesh.offsets, boundary)
-    starts, ends = mesh.points[mesh.connectivity[boundary]], mesh.points[mesh.side_ends()[boundary]]
+    starts = mesh.points[mesh.connectivity[boundary]]
+    ends = mesh.points[mesh.side_ends()[boundary]]
     tangents = (ends - starts) / np.hypot(*(ends - starts).T)[:, None]
     slack = SEAM * thicknesses(mesh)[cells]  # the faces of a slit may overlap by their round-off
 
@@ -93,10 +95,12 @@ def _contain(points: Array, offsets: Array, connectivity: Array, cells: Array, p
     """Whether each cell holds its probe. Both cells of an edge do the same sums, so that only one can claim it."""
     inside = np.zeros(len(cells), np.bool_)
     for pair in range(len(cells)):
-        x, y = probes[pair, 0], probes[pair, 1]
+        x = probes[pair, 0]
+        y = probes[pair, 1]
         previous = connectivity[offsets[cells[pair] + 1] - 1]
         for side in range(offsets[cells[pair]], offsets[cells[pair] + 1]):
-            a, b = min(previous, connectivity[side]), max(previous, connectivity[side])
+            a = min(previous, connectivity[side])
+            b = max(previous, connectivity[side])
             if (points[a, 1] > y) != (points[b, 1] > y):
                 slope = (points[b, 0] - points[a, 0]) / (points[b, 1] - points[a, 1])
                 inside[pair] ^= x - points[a, 0] < (y - points[a, 1]) * slope

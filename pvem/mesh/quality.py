@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pvem.base.arrays import Array, connected_labels
+from pvem.base.arrays import Array, connected_labels, successors
 from pvem.mesh.measures import areas_and_perimeters, centres, cross, diameters, side_lengths
 from pvem.mesh.polygons import Mesh, TagSets
 from pvem.mesh.topology import twins
@@ -55,8 +55,7 @@ def cell_quality(mesh: Mesh) -> dict[str, Array]:
 def non_convex(mesh: Mesh) -> Array:
     """Whether each cell turns right anywhere, by more than the round-off of a hanging node."""
     directions = (mesh.points[mesh.side_ends()] - mesh.points[mesh.connectivity]) / side_lengths(mesh)[:, None]
-    following = np.arange(1, len(directions) + 1)
-    following[mesh.offsets[1:] - 1] = mesh.offsets[:-1]
+    following = successors(mesh.offsets)
     return np.logical_or.reduceat(cross(directions, directions[following]) < -1e-6, mesh.offsets[:-1])
 
 

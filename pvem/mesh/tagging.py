@@ -49,7 +49,8 @@ def sides_of_lines(mesh: Mesh, lines: Groups) -> tuple[Groups, int]:
 
 def sides_between(mesh: Mesh, boundary: Array, groups: Groups) -> Groups:
     """The boundary sides that have both ends in each group of vertices."""
-    starts, ends = mesh.connectivity[boundary], mesh.side_ends()[boundary]
+    starts = mesh.connectivity[boundary]
+    ends = mesh.side_ends()[boundary]
     return {names: boundary[np.isin(starts, group) & np.isin(ends, group)] for names, group in groups.items()}
 
 
@@ -76,26 +77,39 @@ def _follow(points: Array, offsets: Array, sides: Array, ends: Array, pairs: Arr
     for line in range(len(pairs)):
         # A side that joins the ends comes first, in either direction: a walk could stray around a thin cell.
         for way, may_walk in ((0, False), (1, False), (0, True), (1, True)):
-            here, goal, before = pairs[line, way], pairs[line, 1 - way], count
-            x0, y0 = points[here, 0], points[here, 1]
-            dx, dy = points[goal, 0] - x0, points[goal, 1] - y0
+            here = pairs[line, way]
+            goal = pairs[line, 1 - way]
+            before = count
+            x0 = points[here, 0]
+            y0 = points[here, 1]
+            dx = points[goal, 0] - x0
+            dy = points[goal, 1] - y0
             reached = 0.0
             while here != goal:
-                best, best_slope, best_along = -1, np.inf, 0.0
+                best = -1
+                best_slope = np.inf
+                best_along = 0.0
                 for slot in range(offsets[here], offsets[here + 1]):
                     end = ends[sides[slot]]
-                    x, y = points[end, 0] - x0, points[end, 1] - y0
-                    along, off = (dx * x + dy * y) / (dx * dx + dy * dy), abs(dx * y - dy * x) / (dx * dx + dy * dy)
+                    x = points[end, 0] - x0
+                    y = points[end, 1] - y0
+                    along = (dx * x + dy * y) / (dx * dx + dy * dy)
+                    off = abs(dx * y - dy * x) / (dx * dx + dy * dy)
                     slope = -1.0 if end == goal else off / (along - reached)
                     is_on_the_way = may_walk and reached < along < 1 and off <= min(2 * SEAM, along, 1 - along)
                     if slope < best_slope and (end == goal or is_on_the_way):
-                        best, best_slope, best_along = sides[slot], slope, along
+                        best = sides[slot]
+                        best_slope = slope
+                        best_along = along
                 if best < 0:
                     count = before
                     break
                 if count < len(steps):
-                    steps[count, 0], steps[count, 1] = line, best
-                here, reached, count = ends[best], best_along, count + 1
+                    steps[count, 0] = line
+                    steps[count, 1] = best
+                here = ends[best]
+                reached = best_along
+                count = count + 1
             if count > before:
                 break
     return count

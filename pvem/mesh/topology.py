@@ -41,10 +41,12 @@ def _twins(offsets: Array, starts: Array, ends: Array, around_offsets: Array, ar
     for side in range(len(starts)):
         if twin[side] >= 0:
             continue
-        start, end = starts[side], ends[side]
+        start = starts[side]
+        end = ends[side]
         for slot in range(around_offsets[end], around_offsets[end + 1]):
             cell = around[slot]
             for other in range(offsets[cell], offsets[cell + 1]):
                 if starts[other] == end and ends[other] == start:
-                    twin[side], twin[other] = other, side
+                    twin[side] = other
+                    twin[other] = side
     return twin

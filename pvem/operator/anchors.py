@@ -42,7 +42,7 @@ def check_anchored(operator: Operator, spaces: Sequence[Space], origin: str) -> 
 
 def _links(operator: Operator) -> csr_matrix:
     """The pattern of the Jacobian within each field."""
-    pattern = operator.full_pattern
+    pattern = operator.padded_stiffness
     if not operator.is_system:
         return with_values(pattern, 1)
     field_of = operator.dofmap.field_of

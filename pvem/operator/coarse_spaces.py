@@ -4,13 +4,12 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import bsr_matrix, csr_matrix
 
-from pvem.base.arrays import Array, offsets_of, ranges
+from pvem.base.arrays import Array, offsets_of, ranges, successors
 from pvem.element.base import dimension
 from pvem.element.quadrature import lobatto
 from pvem.parallel.collective import global_sum
-from pvem.parallel.petsc import Resources
 from pvem.space.dofmap import DofMap, FieldDofs
-from pvem.space.ghosted import Ghosted
+from pvem.space.ghosted import update_ghosts
 
 
 class Level:
@@ -21,8 +20,7 @@ class Level:
         self.sizes = len(self.own_dofs), global_sum(dofmap.comm, len(self.own_dofs))
         self._n_free = dofmap.n_free
         numbers = np.cumsum(has, dtype=float) - 1 + (dofmap.comm.exscan(len(self.own_dofs)) or 0)
-        with Resources() as resources:
-            Ghosted(dofmap, resources, numbers).update()
+        update_ghosts(dofmap, numbers)
         self._numbers = numbers.astype(PETSc.IntType)
 
     def spread(self, rows: Array, dofs: Array, weights: Array) -> csr_matrix:
@@ -76,8 +74,7 @@ def _linear_traces(field: FieldDofs, order: int) -> tuple[Array, Array, Array]:
     sizes = (np.diff(field.offsets) - dimension(order - 2)) // order
     sides = field.cell_dofs[ranges(field.offsets[:-1], sizes * order)].reshape(-1, order)
     starts = sides[:, 0]
-    following = np.arange(1, len(sides) + 1)
-    following[offsets_of(sizes)[1:] - 1] -= sizes
+    following = successors(offsets_of(sizes))
     _, once = np.unique(sides[:, 1:].min(axis=1), return_index=True)  # one side of each edge
     between = sides[once, 1:].ravel()
     along = np.tile(lobatto(order)[0][1:-1], len(once))

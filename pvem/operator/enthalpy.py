@@ -51,9 +51,13 @@ class Enthalpy:
         self.is_always_valid = bool(global_min(comm, is_positive))  # so that `check` can find nothing
         self.has_constant_capacity = bool((sensible == sensible[0]).all())  # without the latent heat
 
+    def _intervals_of(self, u: Array) -> Array:
+        """In the table. A value on a knot lies in the interval below it."""
+        return np.clip(np.searchsorted(self.table.knots, u) - 1, 0, len(self.table.knots) - 2)
+
     def to_state(self, u: Array, dofs: Array) -> Array:
         """y at these dofs. At a sharp melting point a vertex counts as solid."""
-        places = np.clip(np.searchsorted(self.table.knots, u) - 1, 0, len(self.table.knots) - 2)
+        places = self._intervals_of(u)
         return heat_at(self._shares, self.table, dofs, places, u - self.table.knots[places])
 
     def fill_values(self, state: Array, u: Array, rows: int) -> None:
@@ -68,7 +72,7 @@ class Enthalpy:
 
     def capacities(self, u: Array, dofs: Array) -> Array:
         """dy/du at these dofs, away from a sharp melting point."""
-        places = np.clip(np.searchsorted(self.table.knots, u) - 1, 0, len(self.table.knots) - 2)
+        places = self._intervals_of(u)
         return capacity_at(self._shares, self.table, dofs, places, u - self.table.knots[places])
 
     def least_capacities(self, rows: int) -> Array:
@@ -78,7 +82,7 @@ class Enthalpy:
     def melted_shares(self, u: Array, state: Array, dofs: Array) -> Array:
         """How far each of these dofs has melted if it is at a sharp melting point, and else 0."""
         table = self.table
-        places = np.clip(np.searchsorted(table.knots, u, "left") - 1, 0, len(table.knots) - 2)
+        places = self._intervals_of(u)
         # What the state holds beyond the solid at u has gone into melting.
         next_heat = heat_at(self._shares, table, dofs, np.minimum(places + 2, len(table.knots) - 2), 0 * u)
         solid = self.to_state(u, dofs)
@@ -88,12 +92,11 @@ class Enthalpy:
     def curve_heats(self, u: Array, shares: Array, curves: Array) -> Array:
         """G_k(u) for these `melted_shares`. The arguments broadcast."""
         table = self.table
-        j = np.clip(np.searchsorted(table.knots, u, "left") - 1, 0, len(table.knots) - 2)
+        j = self._intervals_of(u)
         d = u - table.knots[j]
         latent = table.heat[np.minimum(j + 2, len(table.knots) - 1), curves] - table.heat[j + 1, curves]
-        return (
-            table.heat[j, curves] + d * (table.capacity[j, curves] + d * table.slope[j, curves] / 2) + shares * latent
-        )
+        sensible = table.heat[j, curves] + d * (table.capacity[j, curves] + d * table.slope[j, curves] / 2)
+        return sensible + shares * latent
 
     def heats_of(self, curve_heats: Array, field: int) -> Array:
         """H at each dof of a field, given every G_k of that field there, shape (n_local, curves)."""
@@ -102,7 +105,7 @@ class Enthalpy:
     def by_curve(self, u: Array, state: Array, dofs: Array) -> list[Array]:
         """Summed over these dofs for each curve: the heat, the melted volume, and the volume that can melt."""
         table = self.table
-        places = np.clip(np.searchsorted(table.knots, u, "left") - 1, 0, len(table.knots) - 2)
+        places = self._intervals_of(u)
         share = self.melted_shares(u, state, dofs)
         entries = self._weights[dofs].tocoo()
         j = places[entries.row]
@@ -110,9 +113,8 @@ class Enthalpy:
         d = (u - table.knots[places])[entries.row]
         after = np.minimum(j + 2, len(table.knots) - 1)
         heat = self.curve_heats(u[entries.row], share[entries.row], k)
-        melted = (
-            table.melted[j, k] + d / np.maximum(np.diff(table.knots), 1e-300)[j] * np.diff(table.melted, axis=0)[j, k]
-        )
+        along = d / np.maximum(np.diff(table.knots), 1e-300)[j]
+        melted = table.melted[j, k] + along * np.diff(table.melted, axis=0)[j, k]
         melted += share[entries.row] * (table.melted[after, k] - table.melted[j + 1, k])
         count = len(self.materials)
         return [np.bincount(k, entries.data * part, count) for part in (heat, melted, table.melted[-1, k])]
@@ -122,7 +124,7 @@ class Enthalpy:
         capacities = self.capacities(u[dofs], dofs)
         for dof in dofs[~(capacities > 0)][:1]:
             curves = self._weights[dof].indices
-            place = np.clip(np.searchsorted(self.table.knots, u[dof]) - 1, 0, len(self.table.knots) - 2)
+            place = self._intervals_of(u[dof])
             material = self.materials[curves[self.table.sensible[place, curves].argmin()]]
             raise kind(
                 f"{material.capacity.key} of the material '{material.name}' is not positive at u = {u[dof]:.6g}; "
@@ -181,6 +183,6 @@ def _curves_of(material: Material) -> list[tuple[Curve, Formula]]:
         (Curve(capacity.derived(substitute(factor, {"t": variable("u")})), None, 1), capacity.derived(profile))
         for factor, profile in products.items()
     ]
-    return pairs + [(Curve(capacity.derived(ZERO), material.melting, 1), capacity.derived(ONE))] * bool(
-        material.melting
-    )
+    if material.melting:
+        pairs.append((Curve(capacity.derived(ZERO), material.melting, 1), capacity.derived(ONE)))
+    return pairs

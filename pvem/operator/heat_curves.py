@@ -58,10 +58,9 @@ def _find_line(shares: Shares, table: CurveTable, intervals: Array, start: int, 
     if table.slope[j, k] != 0 or not weight * table.capacity[j, k] > 0 or table.knots[j] == table.knots[j + 1]:
         return
     for place in range(RUN):
-        is_alike = intervals[start + place] == j and shares.starts[start + place] == slot + place
-        if not (
-            is_alike and shares.curves[slot + place] == k and abs(shares.weights[slot + place] / weight - 1) < 1e-15
-        ):
+        if intervals[start + place] != j or shares.starts[start + place] != slot + place:
+            return
+        if shares.curves[slot + place] != k or not abs(shares.weights[slot + place] / weight - 1) < 1e-15:
             return
     line[0] = weight * table.heat[j, k]
     line[1] = weight * table.heat[j + 1, k]
@@ -119,9 +118,8 @@ def _invert_each(shares: Shares, table: CurveTable, state: Array, u: Array, inte
             distance = (np.sqrt(capacity**2 + 2 * slope * gain) - capacity) / slope
         else:
             vanishing = -capacity / slope if slope != 0 else width / 2
-            distance = (
-                min(max(vanishing - 1e-9 * np.sign(slope) * (width + abs(vanishing)), 1e-9 * width), width) + 0 * gain
-            )
+            inside = vanishing - 1e-9 * np.sign(slope) * (width + abs(vanishing))
+            distance = min(max(inside, 1e-9 * width), width) + 0 * gain  # a NaN must stay one
         u[dof] = knots[np.uint32(j)] + distance
         if low <= target <= high:
             intervals[dof] = j
@@ -135,9 +133,8 @@ def heat_at(shares: Shares, table: CurveTable, dofs: Array, places: Array, dista
         d = distances[i]
         for slot in range(shares.starts[dof], shares.starts[dof + 1]):
             k = shares.curves[slot]
-            heat[i] += shares.weights[slot] * (
-                table.heat[j, k] + d * (table.capacity[j, k] + d * table.slope[j, k] / 2)
-            )
+            curve = table.heat[j, k] + d * (table.capacity[j, k] + d * table.slope[j, k] / 2)
+            heat[i] += shares.weights[slot] * curve
     return heat
 
 
@@ -147,9 +144,8 @@ def capacity_at(shares: Shares, table: CurveTable, dofs: Array, places: Array, d
     for i, dof in enumerate(dofs):
         for slot in range(shares.starts[dof], shares.starts[dof + 1]):
             k = shares.curves[slot]
-            capacity[i] += shares.weights[slot] * (
-                table.capacity[places[i], k] + distances[i] * table.slope[places[i], k]
-            )
+            curve = table.capacity[places[i], k] + distances[i] * table.slope[places[i], k]
+            capacity[i] += shares.weights[slot] * curve
     return capacity
 
 

@@ -9,9 +9,8 @@ from scipy.sparse import csr_matrix
 
 from pvem.base.arrays import Array
 from pvem.parallel.collective import global_sum, together
-from pvem.parallel.petsc import Resources
 from pvem.space.cells import Batch, Cells
-from pvem.space.ghosted import Ghosted
+from pvem.space.ghosted import update_ghosts
 from pvem.space.material_weights import MaterialWeights
 from pvem.space.sparse import Blocks, add_blocks, add_entries, linear_combination
 from pvem.space.symmetric import SymmetricMatrix
@@ -95,7 +94,6 @@ class MassAssembler:
         for weights in (self._volumes, *self._heats.values()):
             weights.finish()
         capacity, lumped_capacity = global_sum(space.comm, self._own_totals).tolist()
-        with Resources() as resources:
-            Ghosted(space.dofmap, resources, self._lumped).update()
+        update_ghosts(space.dofmap, self._lumped)
         added = lumped_capacity / capacity - 1
         return FieldMass(self._cells, stiffness, self._lumped, self._unit, areas, self._volumes, self._heats, added)

@@ -13,10 +13,9 @@ from pvem.base.errors import InputError, RunError
 from pvem.operator.enthalpy import Enthalpy
 from pvem.operator.mass import Mass
 from pvem.parallel.collective import global_max, together
-from pvem.parallel.petsc import Resources
 from pvem.space.dirichlet import Dirichlet
 from pvem.space.dofmap import DofMap
-from pvem.space.ghosted import Ghosted
+from pvem.space.ghosted import Ghosted, update_ghosts
 from pvem.space.sparse import add_blocks, add_scaled_row_sums, linear_combination, sum_of_blocks, with_values
 from pvem.terms.base import Load, MatrixTerm, Term, few_of
 
@@ -95,11 +94,6 @@ class Operator:
         own = u[: self.dofmap.n_rows]
         return self.enthalpy.to_state(own, np.arange(len(own))) if self.enthalpy else own
 
-    def update_ghosts(self, vector: Array) -> None:
-        """Of any local array. It sets up the exchange anew, so it is not for every stage. Collective."""
-        with Resources() as resources:
-            Ghosted(self.dofmap, resources, vector).update()
-
     def rhs(self, time: float, state: Array) -> Array:
         """F(t, u), for a complete state."""
         rhs = np.zeros(self.dofmap.n_local)
@@ -116,7 +110,7 @@ class Operator:
         return diags(self.mass.lumped, format="csr") if self.is_lumped else self.mass.consistent
 
     def stiffness(self) -> csr_matrix:
-        """K, the sum of the constant matrices."""
+        """K, the sum of the constant matrices. It shares its pattern with the consistent mass if it can."""
         matrices = [term.matrix.whole for term in self.matrix_terms]
         return matrices[0] if len(matrices) == 1 else linear_combination(matrices, [1] * len(matrices))
 
@@ -129,24 +123,20 @@ class Operator:
 
     def jacobian(self, time: float, state: Array) -> csr_matrix:
         """dF/dy for the state that was last completed, always in the same pattern."""
-        jacobian = with_values(self._stiffness_in_full_pattern, -self._stiffness_in_full_pattern.data)
+        jacobian = with_values(self.padded_stiffness, -self.padded_stiffness.data)
         for term in self.nonlinear:
             for blocks in term.jacobian(time, state):
                 add_blocks(jacobian, blocks)
         if self.enthalpy:
             slopes = np.zeros(self.dofmap.n_local)
             slopes[: self.dofmap.n_rows] = self.enthalpy.slopes(state, self.dofmap.n_rows)
-            self.update_ghosts(slopes)
+            update_ghosts(self.dofmap, slopes)
             jacobian.data *= slopes[jacobian.indices]
         return jacobian
 
-    @property
-    def full_pattern(self) -> csr_matrix:
-        """Of the Jacobian."""
-        return self._stiffness_in_full_pattern
-
     @cached_property
-    def _stiffness_in_full_pattern(self) -> csr_matrix:
+    def padded_stiffness(self) -> csr_matrix:
+        """K, with zeros wherever else the Jacobian has an entry."""
         blocks = [blocks for term in self.nonlinear for blocks in term.jacobian(0.0, self.mass.unit)]
         if not blocks:
             return self.stiffness()
@@ -199,7 +189,7 @@ class Operator:
         rows = self.dofmap.n_rows
         capacities = np.maximum(self.enthalpy.least_capacities(rows), 1e-6)
         scaling[:rows] /= np.sqrt(capacities)
-        self.update_ghosts(scaling)
+        update_ghosts(self.dofmap, scaling)
         return scaling, float(capacities.min(initial=1))
 
     def _scaling(self) -> Array:

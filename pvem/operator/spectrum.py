@@ -71,16 +71,18 @@ def _collatz_bound(operator: Operator, work: Ghosted, enough: float) -> float:
     rows = operator.dofmap.n_rows
     mass = operator.mass.lumped[:rows]
     bound = cheap_spectrum(operator).upper_bound
+    if bound <= enough:
+        return bound
     stiffness = sum_of([term.matrix for term in operator.matrix_terms])
     work.rows[:] = mass**-0.5
     for _ in range(_BOUND_ITERATIONS):
-        if bound <= enough:
-            break
         work.update()
         product = np.zeros(len(work.array))
         stiffness.add_absolute_product(product, work.array)
         ratio = _next_iterate(product, mass, work.rows, 1 / bound)
         bound = min(bound, global_max(operator.comm, ratio))
+        if bound <= enough:
+            break
     return bound
 
 

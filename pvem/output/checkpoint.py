@@ -48,9 +48,8 @@ def save(writers: Writers, folder: Path, header: dict[str, Any], ordering: Order
         partial(path).replace(path)
         sync(folder)
 
-    head = (
-        _MAGIC + json.dumps({"format_version": FORMAT_VERSION if "adapt" in header else 2, **header}).encode() + b"\n"
-    )
+    version = FORMAT_VERSION if "adapt" in header else 2  # the lowest that holds it
+    head = _MAGIC + json.dumps({"format_version": version, **header}).encode() + b"\n"
     content = ordering.to_slab(rows).astype("<f8").ravel().view(np.uint8)
     if comm.rank == 0:
         content = np.concatenate([np.frombuffer(head, np.uint8), content])

@@ -10,14 +10,16 @@ from pathlib import Path
 from pvem.kernels.compile_clock import COMPILE_CLOCK
 
 _LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun", "hydra_pmi_proxy")
-_FIRST_LINE_SECONDS, _MOST_LINE_SECONDS = 5.0, 600.0
+_FIRST_LINE_SECONDS = 5.0
+_MOST_LINE_SECONDS = 600.0
 
 Progress = Callable[[float, int], None]
 
 
 class Console:
     def __init__(self, rank: int, verbose: bool) -> None:
-        self._speaks, self._verbose = rank == 0, verbose and rank == 0
+        self._speaks = rank == 0
+        self._verbose = verbose and rank == 0
         if self._verbose:
             announce_compiling()
 
@@ -100,9 +102,11 @@ def _on_terminal() -> bool:
     if sys.stderr.isatty():
         return True
     try:
-        launcher, parent = None, Path("/proc", str(os.getppid()))
+        launcher = None
+        parent = Path("/proc", str(os.getppid()))
         while (parent / "comm").read_text().startswith(_LAUNCHERS):
-            launcher, parent = parent, Path("/proc", (parent / "stat").read_text().rpartition(")")[2].split()[1])
+            launcher = parent
+            parent = Path("/proc", (parent / "stat").read_text().rpartition(")")[2].split()[1])
         return launcher is not None and os.readlink(launcher / "fd/2").startswith(("/dev/pts/", "/dev/tty"))
     except OSError:
         return False

@@ -5,14 +5,13 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 
-from pvem.base.arrays import Array
 from pvem.base.errors import InputError
 from pvem.base.files import replacing
 from pvem.mesh.vtu import write_appended
 from pvem.output.reader import SavedResult
 from pvem.output.snapshot import Snapshot, mesh_of
 from pvem.output.subdivision import Subdivision
-from pvem.output.vtkhdf import POLYGON, paths_of
+from pvem.output.vtkhdf import POLYGON, in_space, paths_of
 
 _LAGRANGE_TRIANGLE = 69
 
@@ -64,7 +63,7 @@ def _write_state(result: SavedResult, state: int, path: Path, full_order: bool) 
         point_data = {name: function.at_vertices for name, function in functions.items()}
         cell_data = {}
     of_polygons = {
-        paths_of(result.fields, name).flux.removeprefix("CellData/"): _in_space(result.flux(state, name))
+        paths_of(result.fields, name).flux.removeprefix("CellData/"): in_space(result.flux(state, name))
         for name in result.fields
     }
     of_polygons |= {"material": mesh.cell_labels, "rank": result.rank(state)}
@@ -75,13 +74,9 @@ def _write_state(result: SavedResult, state: int, path: Path, full_order: bool) 
     piece = SubElement(grid, "Piece", NumberOfPoints=str(len(points)), NumberOfCells=str(len(cells)))
     topology = {"connectivity": connectivity, "offsets": ends, "types": np.full(len(cells), kind, np.uint8)}
     sections = {
-        SubElement(piece, "Points"): {"Points": _in_space(points)},
+        SubElement(piece, "Points"): {"Points": in_space(points)},
         SubElement(piece, "Cells"): topology,
         SubElement(piece, "PointData", Scalars=result.fields[0]): point_data,
         SubElement(piece, "CellData", Vectors="flux"): cell_data,
     }
     write_appended(root, [(parent, *array) for parent, arrays in sections.items() for array in arrays.items()], path)
-
-
-def _in_space(vectors: Array) -> Array:
-    return np.pad(vectors, [(0, 0), (0, 1)])

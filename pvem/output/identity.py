@@ -23,8 +23,7 @@ def plain(case: Case) -> dict[str, Any]:
             return value.item()
         return repr(UserArray(value, "", "") if isinstance(value, np.ndarray) else Callback(value, "", ""))
 
-    arrays = dict.fromkeys(("points", "cells", "cell_tags", "edge_tags"))
-    settings = msgspec.structs.replace(case.settings, mesh=msgspec.structs.replace(case.settings.mesh, **arrays))
+    settings = msgspec.structs.replace(case.settings, mesh=case.settings.mesh.without_arrays())
     data = _without_none(json.loads(json.dumps(msgspec.to_builtins(settings, enc_hook=describe))))
     for name, table in case.names.items():
         if isinstance(table, Lookup):
@@ -86,9 +85,9 @@ def mesh_differences(saved: dict[str, Any], now: dict[str, Any]) -> Iterator[str
     elif not np.allclose(saved["coordinates"], now["coordinates"], rtol=0, atol=1e-12 * now["coordinates"][2]):
         yield "the mesh has other coordinates"
     else:
-        yield from (
-            f"the mesh's {name} lie elsewhere" for name in ("materials", "boundaries") if saved[name] != now[name]
-        )
+        for name in ("materials", "boundaries"):
+            if saved[name] != now[name]:
+                yield f"the mesh's {name} lie elsewhere"
 
 
 def _physics(case: dict[str, Any]) -> Iterator[tuple[str, Any]]:

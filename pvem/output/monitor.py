@@ -7,8 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from pvem.base.arrays import Array
-from pvem.case.calculus import derivative
-from pvem.case.expression import number
 from pvem.case.load import Case
 from pvem.operator.enthalpy import Enthalpy
 from pvem.operator.linear_solver import LinearSolver
@@ -61,17 +59,16 @@ class Monitor:
         self._probes = probes
         self._boundary_names = [boundary.name for boundary in physics.boundaries]
         self._is_steady = case.settings.time.is_steady
-        # dg/dt at the fixed dofs. Only a callable is differenced.
-        step = number(1e-6 * case.settings.time.duration or 1)
-        self._dirichlet_rates = self._dirichlet.data.mapped(lambda g: g.derived(derivative(g.node, "t", step)))
+        self._dirichlet_rates = self._dirichlet.data.rates(case.settings.time.duration)  # dg/dt at the fixed dofs
 
     def read(self, time: float, state: Array, rows: Array) -> Reading:
         """For a complete state, and the rows that the scheme holds."""
         operator = self._operator
         materials = self._materials.read(state, rows)
         inputs: dict[str | None, float] = dict.fromkeys([None, *self._boundary_names], 0.0)
-        for term in (term for term in operator.terms if term.boundary in inputs):  # those of other fields give 0
-            inputs[term.boundary] += term.heat_input(operator.dofmap, self._unit, time, state)
+        for term in operator.terms:
+            if term.boundary in inputs:  # those of other fields give 0
+                inputs[term.boundary] += term.heat_input(operator.dofmap, self._unit, time, state)
         inputs.update(self._dirichlet_flows(time, state))
         source, *flows = global_sum(operator.comm, list(inputs.values())).tolist()
         return Reading(

@@ -76,31 +76,12 @@ class SavedResult:
         from pvem.case.condition import TOLERANCE
         from pvem.space.locate import as_points
 
-        return self._function(state, field)(as_points(points), TOLERANCE)
+        return saved_state(self, state, field)(as_points(points), TOLERANCE)
 
     def _paths(self, field: str | None) -> FieldPaths:
         from pvem.output.vtkhdf import paths_of
 
-        if field is not None and field not in self.fields:
-            raise InputError(f"{self.path} has no field '{field}'; {suggest(str(field), self.fields)}")
-        return paths_of(self.fields, field or self.fields[0])
-
-    def _function(self, state: int = -1, field: str | None = None) -> SavedState:
-        import numpy as np
-
-        from pvem.mesh.polygons import Mesh
-        from pvem.output.saved_state import SavedState
-
-        paths = self._paths(field)
-        with _opened(self.path) as root:
-            has_full_order = paths.on_sides in root
-        mesh = self.mesh(state)
-        sizes = len(mesh.connectivity), len(mesh.material)
-        parts = [
-            self._field(name, state, size) if has_full_order else np.empty((size, 0))
-            for name, size in zip((paths.on_sides, paths.moments), sizes)
-        ]
-        return SavedState(Mesh.untagged(*mesh[:3]), self.solution(state, field), *parts)
+        return paths_of(self.fields, field_of(self, field))
 
     def _index(self, state: int) -> int:
         count = len(self.times)
@@ -121,9 +102,34 @@ class SavedResult:
                 is_same = counts == (len(self.points), len(self.material)) and not firsts_of(root)
             if not is_same or self.times[state] not in _times(root)[state:][:1]:
                 raise InputError(f"another run has replaced {self.path}; read it again")
-            return root[name][
-                _rows(name, self._firsts, state) if self._firsts else slice(state * size, (state + 1) * size)
-            ]
+            rows = _rows(name, self._firsts, state) if self._firsts else slice(state * size, (state + 1) * size)
+            return root[name][rows]
+
+
+def field_of(result: SavedResult, chosen: str | None) -> str:
+    """The name of a field that the result has, by default its first."""
+    if chosen is not None and chosen not in result.fields:
+        raise InputError(f"{result.path} has no field '{chosen}'; {suggest(str(chosen), result.fields)}")
+    return chosen or result.fields[0]
+
+
+def saved_state(result: SavedResult, state: int = -1, field: str | None = None) -> SavedState:
+    """A field as a function of position."""
+    import numpy as np
+
+    from pvem.mesh.polygons import Mesh
+    from pvem.output.saved_state import SavedState
+
+    paths = result._paths(field)
+    with _opened(result.path) as root:
+        has_full_order = paths.on_sides in root
+    mesh = result.mesh(state)
+    sizes = len(mesh.connectivity), len(mesh.material)
+    parts = [
+        result._field(name, state, size) if has_full_order else np.empty((size, 0))
+        for name, size in zip((paths.on_sides, paths.moments), sizes)
+    ]
+    return SavedState(Mesh.untagged(*mesh[:3]), result.solution(state, field), *parts)
 
 
 def read_result(folder: str | os.PathLike[str]) -> SavedResult:
@@ -195,12 +201,9 @@ def _check_version(path: Path, version: int, newest: int) -> None:
 def _check_cells(path: Path, vertices: int, offsets: Array, connectivity: Array, material: Array) -> None:
     """Compiled code follows these indices unchecked."""
     with _reading(path):
-        whole = len(offsets) == len(material) + 1 and offsets[0] == 0 and offsets[-1] == len(connectivity)
-        if not (
-            whole
-            and (offsets[1:] - offsets[:-1]).min() >= 3
-            and 0 <= connectivity.min() <= connectivity.max() < vertices
-        ):
+        if len(offsets) != len(material) + 1 or offsets[0] != 0 or offsets[-1] != len(connectivity):
+            raise ValueError
+        if (offsets[1:] - offsets[:-1]).min() < 3 or connectivity.min() < 0 or connectivity.max() >= vertices:
             raise ValueError
 
 

@@ -4,10 +4,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from pvem.base.arrays import Array
-from pvem.base.errors import InputError
 from pvem.mesh.polygons import Mesh
 from pvem.output import vtkhdf
-from pvem.output.reader import SavedResult
+from pvem.output.reader import SavedResult, field_of, saved_state
 from pvem.output.saved_state import SavedState
 
 
@@ -20,13 +19,6 @@ def mesh_of(result: SavedResult, state: int = -1) -> Mesh:
 def case_of(result: SavedResult) -> dict[str, Any]:
     """The resolved case, also of a run that has no summary yet. It is empty if the files do not say."""
     return (result.summary or vtkhdf.identity(result.path) or {}).get("case", {})
-
-
-def field_of(result: SavedResult, chosen: str | None) -> str:
-    """The name of a field that the result has, by default its first."""
-    if chosen is not None and chosen not in result.fields:
-        raise InputError(f"{result.path} has no field '{chosen}'; its fields are {', '.join(result.fields)}")
-    return chosen or result.fields[0]
 
 
 @dataclass(frozen=True)
@@ -51,7 +43,7 @@ class Snapshot:
         return mesh_of(self.result, self.state)
 
     def function(self) -> SavedState:
-        return self.result._function(self.state, self.field)
+        return saved_state(self.result, self.state, self.field)
 
     def flux(self) -> Array:
         return self.result.flux(self.state, self.field)

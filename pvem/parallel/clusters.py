@@ -8,7 +8,7 @@ from pvem.kernels.compiled import kernel
 from pvem.mesh.curve import hilbert_keys
 from pvem.mesh.polygons import Mesh
 from pvem.parallel.collective import global_max, global_min, global_sum, on_root
-from pvem.parallel.route import Route
+from pvem.parallel.route import Route, meet_by_edge
 
 SAMPLES_PER_CLUSTER = 4
 # A cluster of this many times the intended size is no accident of sampling.
@@ -46,18 +46,14 @@ def touching(comm: MPI.Comm, mesh: Mesh, neighbours: Array, clusters: Array) -> 
     sides = np.flatnonzero(neighbours < 0)
     start = mesh.vertex_ids[mesh.connectivity[sides]]
     end = mesh.vertex_ids[mesh.side_ends()[sides]]
-    rows = np.column_stack([np.minimum(start, end), np.maximum(start, end), own[sides]])
-    route = Route(comm, (scramble(rows[:, 0]) % np.uint64(comm.size)).astype(np.int32))
-    rows = route.send(rows)
-    order = np.lexsort((rows[:, 1], rows[:, 0]))
-    first = np.flatnonzero((np.diff(rows[order, :2], axis=0) == 0).all(axis=1))
-    matches = np.column_stack([order[first], order[first + 1]])
-    matched = np.zeros(len(rows), bool)
-    on_rim = np.zeros(mesh.cell_count, bool)
-    matched[matches] = True
-    on_rim[group_of(mesh.offsets, sides[route.reply(matched)])] = True
-    pairs = np.concatenate([np.column_stack([own[cut], other[cut]]), rows[matches, 2]])
-    return pairs[pairs[:, 0] != pairs[:, 1]], on_rim
+    route, matches = meet_by_edge(comm, start, end)
+    arrived = route.send(own[sides])
+    is_matched = np.zeros(len(arrived), bool)
+    is_matched[matches] = True
+    touches_other_share = np.zeros(mesh.cell_count, bool)
+    touches_other_share[group_of(mesh.offsets, sides[route.reply(is_matched)])] = True
+    pairs = np.concatenate([np.column_stack([own[cut], other[cut]]), arrived[matches]])
+    return pairs[pairs[:, 0] != pairs[:, 1]], touches_other_share
 
 
 def _group(comm: MPI.Comm, centres: Array, ids: Array, aspect: float, size: float) -> tuple[Array, int]:

@@ -64,6 +64,12 @@ def global_min(comm: MPI.Comm, values: Any) -> Any:
     return _reduce(comm, values, MPI.MIN)
 
 
+def global_range(comm: MPI.Comm, values: Array) -> tuple[float, float]:
+    """The least and the largest of all ranks' values. With none, they are inf and -inf."""
+    below, above = global_max(comm, [-values.min(initial=np.inf), values.max(initial=-np.inf)])
+    return -below, above
+
+
 def _reduce(comm: MPI.Comm, values: Any, operation: MPI.Op) -> Any:
     """A Python number for a number, and an array for a sequence."""
     local = np.asarray(values)

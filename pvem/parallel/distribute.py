@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from mpi4py import MPI
 
-from pvem.base.arrays import Array, group_of, offsets_of, scramble
+from pvem.base.arrays import Array, group_of, offsets_of
 from pvem.mesh.periodic import match_sides
 from pvem.mesh.polygons import Mesh
 from pvem.mesh.refine.roots import Origins
 from pvem.mesh.topology import twins
-from pvem.parallel.route import Route, exchange
+from pvem.parallel.route import exchange, route_by_hash
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,10 @@ class Subdomain:
     def own_vertices(self) -> Array:
         return np.flatnonzero(self.vertex_owners == self.comm.rank)
 
+    def own_shares(self, ends: Array) -> Array:
+        """Of the edges with these vertices, shape (edges, 2), in a global sum: a half for each end that is own."""
+        return (self.vertex_owners[ends] == self.comm.rank).mean(axis=1)
+
 
 def migrate(comm: MPI.Comm, share: Mesh, destinations: Array) -> Mesh:
     """Send each cell to its destination; return the cells that arrive."""
@@ -50,9 +54,8 @@ def migrate(comm: MPI.Comm, share: Mesh, destinations: Array) -> Mesh:
         return share
     cell_tags, side_tags = comm.bcast((share.cell_tags, share.side_tags))
     share = replace(share, cell_tags=cell_tags, side_tags=side_tags)
-    return _send_cells(
-        comm, share, np.arange(share.cell_count), destinations, np.zeros(len(share.points), np.int32)
-    ).mesh
+    no_owners = np.zeros(len(share.points), np.int32)
+    return _send_cells(comm, share, np.arange(share.cell_count), destinations, no_owners).mesh
 
 
 def subdomain_around(comm: MPI.Comm, own: Mesh, periodic: Sequence[str]) -> Subdomain:
@@ -81,7 +84,7 @@ def add_ghost_cells(comm: MPI.Comm, own: Mesh, names: Array | None = None) -> Su
 def _vertex_owners(comm: MPI.Comm, own: Mesh, names: Array) -> Array:
     """A vertex belongs to the lowest rank that has it. Only the outline can be shared; its holders meet by hash."""
     outline = np.unique(own.connectivity[twins(own) < 0])
-    route = Route(comm, (scramble(names[outline]) % np.uint64(comm.size)).astype(np.int32))
+    route = route_by_hash(comm, names[outline])
     _, first, which = np.unique(route.send(names[outline]), return_index=True, return_inverse=True)
     owners = np.full(len(own.points), comm.rank, np.int32)
     owners[outline] = route.reply(route.senders()[first][which])

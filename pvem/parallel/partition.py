@@ -27,11 +27,11 @@ def partition(comm: MPI.Comm, mesh: Mesh, parts: int | None = None) -> Array:
     # By Euler's formula a cell of n sides brings (n - 2) / 2 vertices, so this balances unknowns on mixed meshes too.
     weights = global_sum(comm, np.bincount(clusters, mesh.sizes - 2, minlength=count).astype(np.int64))
     neighbours = _neighbours(mesh)
-    pairs, on_rim = touching(comm, mesh, neighbours, clusters)
+    pairs, touches_other_share = touching(comm, mesh, neighbours, clusters)
     links = cluster_links(comm, pairs, count)
     owners = on_root(comm, lambda: _divide(weights, links, parts))[clusters]
     # A step as long as a cluster's side wanders off in a few sweeps for each of the cluster's cells.
-    smooth_borders(mesh.offsets, neighbours, on_rim, owners, parts, min(4 * cells // count, MAX_SWEEPS))
+    smooth_borders(mesh.offsets, neighbours, touches_other_share, owners, parts, min(4 * cells // count, MAX_SWEEPS))
     return owners
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
-from pvem.base.arrays import Array, scramble
+from pvem.base.arrays import Array
 from pvem.mesh.periodic import match_sides
 from pvem.mesh.polygons import Mesh
 from pvem.mesh.refine.roots import ROOT_CELL, ROOT_SIDE, Origins, Roots, records
@@ -14,7 +14,7 @@ from pvem.parallel.collective import global_max, global_sum
 from pvem.parallel.distribute import migrate
 from pvem.parallel.ordering import Ordering
 from pvem.parallel.remote import run_starts
-from pvem.parallel.route import Route
+from pvem.parallel.route import Route, meet_by_edge
 
 
 def in_runs(comm: MPI.Comm, share: Mesh) -> Mesh:
@@ -61,13 +61,9 @@ def evened(comm: MPI.Comm, roots: Roots, weights: Array) -> tuple[Roots, Array]:
 
 
 def _twins(comm: MPI.Comm, starts: Array, ends: Array, first_side: int) -> Array:
-    """The two sides of an edge meet at a rank that its vertices choose."""
-    rows = np.column_stack([np.minimum(starts, ends), np.maximum(starts, ends), first_side + np.arange(len(starts))])
-    route = Route(comm, (scramble(rows[:, 0]) % np.uint64(comm.size)).astype(np.int32))
-    rows = route.send(rows)
-    order = np.lexsort((rows[:, 1], rows[:, 0]))
-    first = np.flatnonzero((np.diff(rows[order, :2], axis=0) == 0).all(axis=1))
-    twins = np.full(len(rows), -1)
-    twins[order[first]] = rows[order[first + 1], 2]
-    twins[order[first + 1]] = rows[order[first], 2]
+    """For each side the global number of the other along its edge, or -1."""
+    route, pairs = meet_by_edge(comm, starts, ends)
+    numbers = route.send(first_side + np.arange(len(starts)))
+    twins = np.full(len(numbers), -1)
+    twins[pairs] = numbers[pairs[:, ::-1]]
     return route.reply(twins)

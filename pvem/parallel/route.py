@@ -5,7 +5,7 @@ import math
 import numpy as np
 from mpi4py import MPI
 
-from pvem.base.arrays import Array, offsets_of
+from pvem.base.arrays import Array, offsets_of, scramble
 
 
 class Route:
@@ -34,6 +34,21 @@ class Route:
         replies = np.empty_like(arrived)
         replies[self._order] = arrived
         return replies
+
+
+def route_by_hash(comm: MPI.Comm, ids: Array) -> Route:
+    """Rows with the same id meet on one rank, whichever ranks they come from."""
+    return Route(comm, (scramble(ids) % np.uint64(comm.size)).astype(np.int32))
+
+
+def meet_by_edge(comm: MPI.Comm, starts: Array, ends: Array) -> tuple[Route, Array]:
+    """A route for sides with these vertex ids; and of those that arrive, the pairs on one edge, shape (pairs, 2)."""
+    edges = np.column_stack([np.minimum(starts, ends), np.maximum(starts, ends)])
+    route = route_by_hash(comm, edges[:, 0])
+    edges = route.send(edges)
+    order = np.lexsort((edges[:, 1], edges[:, 0]))
+    first = np.flatnonzero((np.diff(edges[order], axis=0) == 0).all(axis=1))
+    return route, np.column_stack([order[first], order[first + 1]])
 
 
 def exchange(comm: MPI.Comm, rows: Array, counts: Array) -> tuple[Array, Array]:

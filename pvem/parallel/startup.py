@@ -23,7 +23,6 @@ from pvem.parallel.launcher import find_launcher, in_scheduled_job, launched_as,
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-__all__ = ["THREAD_VARIABLES", "find_launcher", "library_versions", "limit_threads", "load_libraries", "start"]
 
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -177,7 +176,8 @@ def _import_mpi_under_pmix(rc: Any) -> ModuleType:
 def _check_build(mpi: ModuleType, petsc: ModuleType) -> None:
     if _address(petsc, "Petsc_MPI_Init"):  # PETSc's serial stand-in for MPI
         _refuse(f"this PETSc was built without MPI; {_REINSTALL}")
-    ours, theirs = _address(mpi, "PMPI_Init"), _address(petsc, "PMPI_Init")
+    ours = _address(mpi, "PMPI_Init")
+    theirs = _address(petsc, "PMPI_Init")
     if ours and theirs and ours != theirs:
         _refuse(f"mpi4py uses {mpi_name()}, but PETSc was built against another MPI; {_REINSTALL}")
     if (scalar := petsc.ScalarType(0).dtype.name) != "float64":

@@ -15,7 +15,7 @@ from mpi4py import MPI
 from pvem.adapt.errors import Errors, extremes_of, rates_of, relative_errors
 from pvem.adapt.estimator import Instant, estimators_of
 from pvem.adapt.look_ahead import LookAhead
-from pvem.adapt.memory import Memory, Snapshot
+from pvem.adapt.memory import Bookmark, Memory
 from pvem.adapt.mesh import AdaptedMesh, starting_roots
 from pvem.adapt.transfer import Field, transfer
 from pvem.base.arrays import Array
@@ -50,7 +50,7 @@ class Adaptor:
         self._resources = resources.keep(Resources())
         self.memory = Memory()
         self.earlier_seconds: Counter[str] = Counter()  # `Controller.seconds` of the meshes before this
-        self._start: Snapshot | None = None  # from which the run can be taken again
+        self._start: Bookmark | None = None  # from which the run can be taken again
         self._errors: Errors | None = None  # of the present state, once they are estimated
         with clock("mesh"):
             forest = Forest(starting_roots(case, comm, console.warn))
@@ -72,7 +72,7 @@ class Adaptor:
 
     def saved(self) -> tuple[Array, dict[str, Any], Array]:
         """For a checkpoint: this rank's part of the forest's shape, the memory, and the rows of the start."""
-        start = self._start or self._snapshot()
+        start = self._start or self._bookmark()
         return self.mesh.forest.shape(), asdict(self.memory) | {"start": [start.time, start.progress]}, start.rows
 
     def grow_to(self, shape: Array) -> None:
@@ -87,7 +87,7 @@ class Adaptor:
         memory = memory.copy()
         time, progress = memory.pop("start")
         self.memory = Memory(**memory)
-        self._start = Snapshot(time, rows, progress)
+        self._start = Bookmark(time, rows, progress)
 
     def note_new_state(self) -> None:
         """After the state has been advanced or replaced."""
@@ -122,7 +122,7 @@ class Adaptor:
             f"the estimated error{when} is {error:.3g}, {error / tolerance:.3g} times adapt.tolerance, since {cause}"
         )
 
-    def _move_to(self, forest: Forest, carried: Snapshot | None = None, is_related: bool = True) -> None:
+    def _move_to(self, forest: Forest, carried: Bookmark | None = None, is_related: bool = True) -> None:
         """The new mesh gets the present state if that is `carried`, and else the case's initial one.
 
         A forest that `is_related` has grown on the runs of roots of the present one.
@@ -171,9 +171,9 @@ class Adaptor:
         operator = self.now.controller.scheme.operator
         return [Field(each.cells, each.physics, operator) for each in self.now.model.fields]
 
-    def _snapshot(self) -> Snapshot:
+    def _bookmark(self) -> Bookmark:
         controller = self.now.controller
-        return Snapshot(controller.time, controller.scheme.rows.copy(), controller.progress())
+        return Bookmark(controller.time, controller.scheme.rows.copy(), controller.progress())
 
     def _estimate(self, as_given: bool = True) -> Errors:
         """Of the present state. The initial one need not meet the equation, nor `as_given` the Dirichlet values."""

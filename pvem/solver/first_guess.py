@@ -5,7 +5,7 @@ import numpy as np
 from pvem.case.expression import number
 from pvem.case.formula import Formula
 from pvem.case.physics import DirichletBC, Physics, RadiationBC, RobinBC
-from pvem.parallel.collective import global_max
+from pvem.parallel.collective import global_range
 from pvem.space.space import Space
 
 
@@ -18,9 +18,8 @@ def first_guess(physics: Physics, space: Space) -> Formula:
         x, y = space.edges_of(entry).start.T
         given = [each.value for each in boundary.conditions if isinstance(each, DirichletBC)]
         given += [each.ambient for each in boundary.conditions if isinstance(each, RobinBC | RadiationBC)]
-        for formula in (formula for formula in given if formula.node.variables <= {"t", "x", "y"}):
-            values.append(np.broadcast_to(formula(t=0.0, x=x, y=y), x.shape))
-    known = np.concatenate(values)
-    known = known[np.isfinite(known)]
-    below, above = global_max(space.comm, [-known.min(initial=np.inf), known.max(initial=-np.inf)])
-    return physics.initial.derived(number((above - below) / 2)) if np.isfinite(above) else physics.initial
+        known = [formula for formula in given if formula.node.variables <= {"t", "x", "y"}]
+        values += [np.broadcast_to(formula(t=0.0, x=x, y=y), x.shape) for formula in known]
+    joined = np.concatenate(values)
+    low, high = global_range(space.comm, joined[np.isfinite(joined)])
+    return physics.initial.derived(number((low + high) / 2)) if np.isfinite(high) else physics.initial

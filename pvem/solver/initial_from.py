@@ -10,7 +10,7 @@ from pvem.case.expression import Node, variable
 from pvem.case.formula import Formula
 from pvem.case.load import Case
 from pvem.case.regularize import replace_parts
-from pvem.output.reader import read_result
+from pvem.output.reader import read_result, saved_state
 
 _REACH = 0.5  # of a cell: a curved boundary lies that little differently on another mesh
 _SNAP = 1e-6  # covers the step inside its own cell that a node takes at a contact
@@ -21,7 +21,7 @@ class _LastState:
         self._key = key
         try:
             saved = read_result(folder)
-            self._state = saved._function(field=None if is_alone and len(saved.fields) == 1 else field)
+            self._state = saved_state(saved, field=None if is_alone and len(saved.fields) == 1 else field)
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
 
@@ -38,8 +38,7 @@ class _LastState:
 
 def with_saved_state(initial: Formula, case: Case, field: str) -> Formula:
     """With the variable `saved` read from the field of the same name. Every rank reads that whole state."""
-    state = _LastState(
-        case.initial_folders[field], f"{case.origin}: equation.initial_from", field, len(case.fields) == 1
-    )
+    key = f"{case.origin}: equation.initial_from"
+    state = _LastState(case.initial_folders[field], key, field, is_alone=len(case.fields) == 1)
     call = Node("call", (variable("x"), variable("y")), state)
     return initial.derived(replace_parts(initial.node, {variable("saved"): call}))

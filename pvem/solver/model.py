@@ -152,14 +152,16 @@ class Model:
             return
         times = np.linspace(0, end, 1025)
         with together(self.comm):  # nothing later would notice an ambient below absolute zero
-            for term in (term for term in operator.terms if isinstance(term, Radiation)):
-                peak_times = [peak.time for peak in self.timeline.peaks]
-                term.check(np.concatenate([times, self.timeline.jumps, peak_times]), self.initial)
+            peak_times = [peak.time for peak in self.timeline.peaks]
+            for term in operator.terms:
+                if isinstance(term, Radiation):
+                    term.check(np.concatenate([times, self.timeline.jumps, peak_times]), self.initial)
         try:
             operator.check(times, self.initial)
             with together(self.comm):
-                for exact in (physics.exact for physics in self.case.fields if physics.exact is not None):
-                    x, y = self.space.subdomain.mesh.points[::97].T
-                    exact.finite(t=end, x=x, y=y)
+                x, y = self.space.subdomain.mesh.points[::97].T
+                for physics in self.case.fields:
+                    if physics.exact is not None:
+                        physics.exact.finite(t=end, x=x, y=y)
         except InputError as error:
             warn(str(error))

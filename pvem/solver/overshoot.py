@@ -11,7 +11,7 @@ from pvem.base.errors import Warn
 from pvem.case.expression import Node, number, substitute
 from pvem.case.intervals import Interval, value_range
 from pvem.case.physics import DirichletBC, NeumannBC, RadiationBC, RobinBC
-from pvem.parallel.collective import global_max
+from pvem.parallel.collective import global_max, global_range
 from pvem.solver.field_model import FieldModel
 from pvem.solver.model import Model
 
@@ -68,9 +68,8 @@ class OvershootWatch:
         needs = ["at order 1"] * (settings.method.order > 1) + ["in a run in time"] * settings.time.is_steady
         name = self._physics.name
         key = f"method.bounds.{name}" if len(self._case.fields) > 1 else "method.bounds"
-        return f"{name} overshoots to {reached:.6g}{when}, though the true solution stays within {bounds}; " + " ".join(
-            [f"refine the mesh, or set {key} = {bounds}", *needs]
-        )
+        remedy = " ".join([f"refine the mesh, or set {key} = {bounds}", *needs])
+        return f"{name} overshoots to {reached:.6g}{when}, though the true solution stays within {bounds}; {remedy}"
 
     @cached_property
     def _given_range(self) -> tuple[float, float]:
@@ -119,6 +118,4 @@ class OvershootWatch:
 
 def _box_around(comm: MPI.Comm, points: Array) -> dict[str, Interval]:
     """The ranges of x and y over the points of all ranks."""
-    low = -global_max(comm, [-column.min(initial=np.inf) for column in points.T])
-    high = global_max(comm, [column.max(initial=-np.inf) for column in points.T])
-    return {"x": Interval(low[0], high[0]), "y": Interval(low[1], high[1])}
+    return {name: Interval(*global_range(comm, column)) for name, column in zip("xy", points.T)}

@@ -46,7 +46,9 @@ def _fill_places(field: FieldModel, points: Array, vertices: Array, cells: Array
     vertex_numbers = Ordering(space.comm, mesh.vertex_ids).positions()
     vertices[space.dofs.vertex_dofs] = vertex_numbers
     joined = JoinedNodes(space.subdomain, space.dofs, space.order)
-    dofs, x, y = joined.dofs.ravel(), joined.x.ravel(), joined.y.ravel()
+    dofs = joined.dofs.ravel()
+    x = joined.x.ravel()
+    y = joined.y.ravel()
     chosen = lowest_images(dofs, x, y)
     points[dofs[chosen]] = np.column_stack([x, y])[chosen]
     ends = joined.vertices.ravel()
@@ -78,9 +80,8 @@ def rows_from(model: Model, values: Any, name: str | None, present: Array) -> Ar
 
 def _interpolated(model: Model, field: FieldModel, function: str | float | Callable[..., Any]) -> Array:
     with together(model.comm):
-        interpolator = Interpolator(
-            field.space, ValueReader("", model.case.names).formula(function, "set_values", "x y")
-        )
+        formula = ValueReader("", model.case.names).formula(function, "set_values", "x y")
+        interpolator = Interpolator(field.space, formula)
         for batch in field.cells.batches() if interpolator.needs_cells else ():
             interpolator.add(batch)
     return interpolator.finish()

@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -30,6 +30,14 @@ from pvem.space.petsc_matrix import to_petsc
 from pvem.space.sampling import Sampler
 
 
+class _LastSampler(NamedTuple):
+    """A loop mostly asks for the same points again."""
+
+    points: Array
+    field: FieldModel
+    sampler: Sampler
+
+
 class Session:
     """It checks a caller's arguments. Every method is collective, and runs inside `guard`."""
 
@@ -42,7 +50,7 @@ class Session:
         self._stack = ExitStack()
         self._simulation: Simulation | None = None
         self._model: Model
-        self._last_sampler: tuple[Array, FieldModel, Sampler] | None = None
+        self._last_sampler: _LastSampler | None = None
 
     @property
     def simulation(self) -> Simulation:
@@ -101,13 +109,10 @@ class Session:
             first = sum(counts[: self._comm.rank])
             all_points = np.concatenate(self._comm.allgather(points))
         last = self._last_sampler
-        if last is None or last[1] is not field or not np.array_equal(last[0], all_points):
-            last = self._last_sampler = (
-                all_points,
-                field,
-                Sampler(field.cells, all_points, lambda _: "sample: the point"),
-            )
-        return last[2](self.simulation.controller.state())[first : first + len(points)]
+        if last is None or last.field is not field or not np.array_equal(last.points, all_points):
+            sampler = Sampler(field.cells, all_points, lambda _: "sample: the point")
+            last = self._last_sampler = _LastSampler(all_points, field, sampler)
+        return last.sampler(self.simulation.controller.state())[first : first + len(points)]
 
     def vertex_values(self) -> tuple[Array, dict[str, Array]]:
         """This rank's run of the vertices in the order of the results: their points, and each field."""

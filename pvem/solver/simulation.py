@@ -135,10 +135,10 @@ class Simulation:
         """True if the run goes on from a checkpoint."""
         model = model or Model(self.case, comm, self._console.warn, self._clock)
         self._now = Discretization(model, solvers, resources, self._console, self._clock)
+        if self._recorder is None:
+            return False
         with self._clock("output"):
-            return bool(
-                self._recorder and self._recorder.attach([each.cells for each in model.fields], self.controller)
-            )
+            return self._recorder.attach([each.cells for each in model.fields], self.controller)
 
     @contextmanager
     def _working(self) -> Iterator[None]:

@@ -23,4 +23,4 @@ class SteadyAdaptor(Adaptor):
                 self.memory.worst = errors.total, 0.0, forest
                 return
             # Only Newton's method needs a guess.
-            self._move_to(forest, self._snapshot() if controller.scheme.operator.is_nonlinear else None)
+            self._move_to(forest, self._bookmark() if controller.scheme.operator.is_nonlinear else None)

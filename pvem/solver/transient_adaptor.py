@@ -8,7 +8,7 @@ mesh to the next.
 import numpy as np
 
 from pvem.adapt.errors import Errors
-from pvem.adapt.memory import Snapshot
+from pvem.adapt.memory import Bookmark
 from pvem.adapt.sizing import Plan, graded, plan_sizes, sized_forest
 from pvem.adapt.wear import Wear, wear_of
 from pvem.base.arrays import Array
@@ -54,7 +54,7 @@ class TransientAdaptor(Adaptor):
         is_old = now - memory.birth > _OLD * memory.life
         is_worn = errors.total > self._wear(plan).worn and not memory.is_initial
         is_wasteful = plan.cells - self._root_count < _WASTEFUL * (memory.planned_cells - self._root_count) - 1
-        self._start = self._snapshot()
+        self._start = self._bookmark()
         memory.repeats = 0
         memory.due = self._end_of_interval(now, memory.birth + memory.life)
         with self._clock("mesh"):
@@ -102,7 +102,7 @@ class TransientAdaptor(Adaptor):
         if self._start:
             self.memory.dof_time += (now - self._start.time) * self.now.model.space.dofmap.n_global
         self.memory.is_initial = False
-        self._start = self._snapshot()
+        self._start = self._bookmark()
 
     def _end_of_interval(self, now: float, wanted: float) -> float:
         duration = self._time.duration
@@ -111,10 +111,10 @@ class TransientAdaptor(Adaptor):
         end = min(end, self._look_ahead.horizon(now))
         return duration if end - now > 0.9 * (duration - now) else end
 
-    def _update_life(self, wear: Wear, start: Snapshot) -> None:
+    def _update_life(self, wear: Wear, start: Bookmark) -> None:
         """From the error at the end of the interval, within 0.4 and 2.5 times the mesh's age."""
         memory = self.memory
-        end = self._snapshot()
+        end = self._bookmark()
         errors = self._estimate()
         growth = errors.total - wear.fresh
         age = end.time - memory.birth
@@ -129,10 +129,10 @@ class TransientAdaptor(Adaptor):
             self._rewind(end, errors)
         memory.life = min(max(wear.life(age, growth), 0.4 * age), max(2.5 * age, memory.life))
 
-    def _repeat(self, start: Snapshot, wear: Wear, aim: float) -> bool:
+    def _repeat(self, start: Bookmark, wear: Wear, aim: float) -> bool:
         """Go back to the start, on a mesh that suits both ends of the interval. False if there is no other mesh."""
         memory = self.memory
-        end = self._snapshot()
+        end = self._bookmark()
         at_end = self._estimate()
         self._rewind(start._replace(progress=start.progress | {"applications": end.progress["applications"]}))
         at_start = self._estimate(as_given=False)
@@ -166,7 +166,7 @@ class TransientAdaptor(Adaptor):
     def _remesh(self, plan: Plan, widths: Array, may_merge: bool) -> bool:
         """With the present state. False if the mesh would stay as it is."""
         memory = self.memory
-        start = self._snapshot()
+        start = self._bookmark()
         memory.planned_cells = plan.cells
         with self._clock("mesh"):
             for_data = self._look_ahead.forest_for(self.mesh, start.time, memory.due or start.time)
@@ -175,7 +175,7 @@ class TransientAdaptor(Adaptor):
             is_new = bool(global_max(self._comm, not np.array_equal(forest.shape(), self.mesh.forest.shape())))
         if is_new:
             self._move_to(forest, None if memory.is_initial else start)
-            self._start = self._snapshot()
+            self._start = self._bookmark()
         memory.capped_error = self._estimate().total if is_capped else 0.0
         return is_new
 
@@ -186,8 +186,8 @@ class TransientAdaptor(Adaptor):
     def _wear(self, plan: Plan) -> Wear:
         return wear_of(self._settings.tolerance, plan.error, self.memory.capped_error)
 
-    def _rewind(self, snapshot: Snapshot, errors: Errors | None = None) -> None:
-        self.now.controller.rewind(*snapshot)
+    def _rewind(self, bookmark: Bookmark, errors: Errors | None = None) -> None:
+        self.now.controller.rewind(*bookmark)
         self._errors = errors
 
 

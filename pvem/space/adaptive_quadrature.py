@@ -161,8 +161,5 @@ def _gauss_points(patches: Array, count: int) -> tuple[Array, Array, Array]:
     along = (1 - t) * (b - a) + t * (c - d)
     across = (1 - s) * (d - a) + s * (c - b)
     x, y = np.moveaxis(a + t * (d - a) + s * along, -1, 0)
-    return (
-        x,
-        y,
-        np.abs(along[..., 0] * across[..., 1] - along[..., 1] * across[..., 0]) * np.outer(weights, weights).ravel(),
-    )
+    jacobians = np.abs(along[..., 0] * across[..., 1] - along[..., 1] * across[..., 0])
+    return x, y, jacobians * np.outer(weights, weights).ravel()

@@ -121,7 +121,9 @@ class Batch:
         values = np.zeros((count, len(self.indices), variables["x"].shape[1] if varies else 1))
         materials = self.materials
         present = np.flatnonzero(np.bincount(materials))
-        for material in (index for index in present if by_material[index]):
+        for material in present:
+            if not by_material[material]:
+                continue
             rows = slice(None) if len(present) == 1 else materials == material
             inside = {name: array[rows] for name, array in variables.items()}
             entries = [formula.finite(**inside) for formula in by_material[material]]

@@ -172,7 +172,6 @@ def _load_blocks(
 
 
 def _mass(elements: Elements, lumped: bool, change: Array | None) -> Array:
-    mass = (
-        elements.lumped_mass[:, None] * np.eye(elements.lumped_mass.shape[1]) if lumped else elements.consistent_mass()
-    )
+    diagonal = elements.lumped_mass
+    mass = diagonal[:, None] * np.eye(diagonal.shape[1]) if lumped else elements.consistent_mass()
     return mass if change is None else np.swapaxes(change, 1, 2) @ mass @ change

@@ -1,11 +1,13 @@
 """Formulas of time at fixed points, such as the Dirichlet values."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from pvem.base.arrays import Array
+from pvem.case.calculus import derivative
+from pvem.case.expression import number
 from pvem.case.formula import Formula
 from pvem.case.physics import Boundary, DirichletBC
 from pvem.space.space import FixedDofs
@@ -38,9 +40,14 @@ class PointData:
         for formula, variables in self.parts:
             formula.finite(t=times, **variables)
 
-    def mapped(self, change: Callable[[Formula], Formula]) -> "PointData":
-        """Other formulas at the same points."""
-        return PointData([(change(formula), variables) for formula, variables in self.parts])
+    @property
+    def changes_in_time(self) -> bool:
+        return any(formula.uses("t") for formula, _ in self.parts)
+
+    def rates(self, duration: float) -> "PointData":
+        """The derivatives in t at the same points. A callable is differenced, over a millionth of the `duration`."""
+        step = number(1e-6 * duration or 1)
+        return PointData([(formula.derived(derivative(formula.node, "t", step)), at) for formula, at in self.parts])
 
 
 @dataclass(frozen=True)

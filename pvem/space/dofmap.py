@@ -71,9 +71,8 @@ class DofMap:
         ]
         self.field_of = np.repeat(np.arange(len(fields), dtype=np.int16), np.diff(starts))[listed]
         # The name of each row, which no partition changes.
-        self.row_keys = np.concatenate([nodes.keys * len(fields) + index for index, nodes in enumerate(fields)])[
-            own_free
-        ]
+        keys = np.concatenate([nodes.keys * len(fields) + index for index, nodes in enumerate(fields)])
+        self.row_keys = keys[own_free]
         # Going through the cells in this order fills matrices and vectors from front to back.
         self.cell_order = cells_by_first_dof(self.fields[0].offsets, self.fields[0].cell_dofs, self.n_local)
 

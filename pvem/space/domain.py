@@ -10,7 +10,7 @@ from pvem.base.arrays import Array
 from pvem.base.errors import InputError, Warn
 from pvem.case.load import Case
 from pvem.mesh.topology import twins
-from pvem.parallel.collective import global_max, global_sum
+from pvem.parallel.collective import global_range, global_sum
 from pvem.parallel.distribute import Subdomain
 from pvem.space.contacts import Cuts, choose_contacts
 from pvem.space.edges import Edges
@@ -44,8 +44,7 @@ class Domain:
         twin = twins(subdomain.mesh)
         edges = selectable_edges(subdomain, twin)
         is_outer = twin[edges.sides] < 0
-        own_share = (subdomain.vertex_owners[edges.vertices] == comm.rank).mean(axis=1)
-        self.boundary_length = global_sum(comm, (edges.length * own_share)[is_outer].sum())
+        self.boundary_length = global_sum(comm, (edges.length * subdomain.own_shares(edges.vertices))[is_outer].sum())
         self.edge_entries = _for_each(
             [tuple(boundary.selector for boundary in physics.boundaries) for physics in case.fields],
             lambda field: choose_boundaries(subdomain, edges, is_outer, case.fields[field].boundaries, warn),
@@ -53,12 +52,11 @@ class Domain:
 
         contacts = [physics.contacts for physics in case.fields]
         contact_keys = [tuple(contact.selector for contact in own) for own in contacts]
-        self.cuts = _for_each(
-            contact_keys,
-            lambda field: (
-                choose_contacts(subdomain, twin, materials, contacts[field], warn) if contacts[field] else _NO_CUTS
-            ),
-        )
+
+        def cuts_of(field: int) -> Cuts:
+            return choose_contacts(subdomain, twin, materials, contacts[field], warn) if contacts[field] else _NO_CUTS
+
+        self.cuts = _for_each(contact_keys, cuts_of)
         opened = np.unique(np.sort(np.concatenate([cuts.sides for cuts in self.cuts]), axis=1), axis=0)
         if any(contacts):
             is_cut = np.zeros(len(twin), bool)
@@ -95,11 +93,10 @@ def _vertex_labels(case: Case, subdomain: Subdomain) -> dict[str, Array]:
 def _measure_of(case: Case, subdomain: Subdomain) -> Measure:
     if not case.settings.mesh.axisymmetric:
         return Measure()
-    x = subdomain.mesh.points[:, 0]
-    below, above = global_max(subdomain.comm, [-x.min(initial=0.0), x.max(initial=0.0)])
-    if below > 1e-9 * above:
+    low, high = global_range(subdomain.comm, subdomain.mesh.points[:, 0])
+    if low < -1e-9 * max(high, 0):
         raise InputError(
-            f"{case.origin}: mesh.axisymmetric takes x as the radius, but the mesh reaches x = {-below:.9g}; "
+            f"{case.origin}: mesh.axisymmetric takes x as the radius, but the mesh reaches x = {low:.9g}; "
             "mesh only the half with x >= 0"
         )
     return Axisymmetric()

@@ -20,3 +20,9 @@ class Ghosted:
         self.begin_update = vector.ghostUpdateBegin
         self.end_update = vector.ghostUpdateEnd
         self.update = vector.ghostUpdate
+
+
+def update_ghosts(dofmap: DofMap, array: Array) -> None:
+    """Of any local array. It sets up the exchange anew, so it is not for every stage. Collective."""
+    with Resources() as resources:
+        Ghosted(dofmap, resources, array).update()

@@ -5,9 +5,8 @@ import numpy as np
 from pvem.base.arrays import Array
 from pvem.case.formula import Formula
 from pvem.parallel.collective import together
-from pvem.parallel.petsc import Resources
 from pvem.space.cells import Batch
-from pvem.space.ghosted import Ghosted
+from pvem.space.ghosted import update_ghosts
 from pvem.space.periodic import JoinedNodes, set_to_means
 from pvem.space.space import Space
 from pvem.space.sparse import add_entries
@@ -41,8 +40,7 @@ class Interpolator:
         space = self._space
         if self._is_two_sided:
             np.divide(self._values, self._weights, out=self._values, where=self._weights > 0)
-            with Resources() as resources:
-                Ghosted(space.dofmap, resources, self._values).update()
+            update_ghosts(space.dofmap, self._values)
             return self._values
         with together(space.comm):  # a vertex is taken at its own coordinates, which no cell has rounded
             x, y = space.subdomain.mesh.points.T
@@ -58,5 +56,4 @@ class Interpolator:
         labels = {name: values[joined.vertices] for name, values in space.vertex_labels.items()}
         with together(space.comm):
             set_to_means(self._values, joined.dofs, self._function.finite(x=joined.x, y=joined.y, **labels))
-        with Resources() as resources:
-            Ghosted(space.dofmap, resources, self._values).update()
+        update_ghosts(space.dofmap, self._values)

@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from pvem.base.arrays import Array
+from pvem.mesh.measures import cell_boxes
 from pvem.mesh.polygons import Mesh
 from pvem.parallel.collective import global_max, global_min
 from pvem.space.edges import Edges
@@ -22,11 +23,8 @@ class Region(NamedTuple):
 
 def cell_extents(mesh: Mesh) -> tuple[Array, Array]:
     """The lower left and upper right corner of each cell's bounding box, shape (cells, 2)."""
-    if not mesh.cell_count:
-        return np.empty((0, 2)), np.empty((0, 2))
-    corners = [mesh.points[:, axis].take(mesh.connectivity) for axis in range(2)]
-    low = np.column_stack([np.minimum.reduceat(column, mesh.offsets[:-1]) for column in corners])
-    return low, np.column_stack([np.maximum.reduceat(column, mesh.offsets[:-1]) for column in corners])
+    boxes = cell_boxes(mesh)
+    return boxes[:, :2], boxes[:, 2:]
 
 
 def region_of_cells(comm: MPI.Comm, mesh: Mesh) -> Region:

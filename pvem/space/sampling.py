@@ -28,7 +28,7 @@ class Sampler:
         found = locate(subdomain.mesh, np.arange(subdomain.mesh.cell_count), points)
         winners = global_min(self._comm, found.claims)
         with together(self._comm):
-            for index in np.flatnonzero(winners == NOWHERE):
+            for index in np.flatnonzero(winners == NOWHERE)[:1]:
                 x, y = points[index]
                 raise InputError(f"{name(index)} = [{x:.9g}, {y:.9g}] is outside the mesh; move it inside")
             self._readings = list(_readings(cells, points, found, found.claims == winners))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pvem.base.arrays import Array, connected_labels
+from pvem.base.arrays import Array, connected_labels, successors
 from pvem.parallel.collective import global_max
 from pvem.parallel.distribute import Subdomain
 from pvem.parallel.ordering import Ordering
@@ -19,8 +19,7 @@ def split_vertices(subdomain: Subdomain, twin: Array, cut: Array) -> Subdomain:
     """
     comm = subdomain.comm
     mesh = subdomain.mesh
-    following = np.arange(1, len(twin) + 1)
-    following[mesh.offsets[1:] - 1] = mesh.offsets[:-1]
+    following = successors(mesh.offsets)
 
     is_on_cut = np.zeros(len(mesh.points), bool)
     is_on_cut[mesh.connectivity[cut]] = True

@@ -69,7 +69,7 @@ def _check_not_joined(
     parts = [replace(selector, tags=(tag,)) for tag in selector.tags] or [selector]
     matches = matching_edges(subdomain, joined, parts) + matching_edges(subdomain, edges, parts, is_outer)
     on_joined, elsewhere = global_sum(subdomain.comm, [int(match.sum()) for match in matches]).reshape(2, -1)
-    for index in np.flatnonzero((on_joined > 0) & (elsewhere == 0)):
+    for index in np.flatnonzero((on_joined > 0) & (elsewhere == 0))[:1]:
         what = f".tag '{selector.tags[index]}'" if selector.tags else ""
         raise InputError(
             f"{selector.key}{what} selects only sides that mesh.periodic joins, which are no boundary; "

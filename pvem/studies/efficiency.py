@@ -77,9 +77,8 @@ class Efficiency:
             return case
         dt = time.dt
         if time.scheme == "implicit-euler" and not dt:  # its default, about h / 2, would shrink with the end time
-            subdomain = distribute(
-                comm, [mesh_share(case, comm, self._bench.console.warn)], case.settings.mesh.periodic
-            )
+            shares = [mesh_share(case, comm, self._bench.console.warn)]
+            subdomain = distribute(comm, shares, case.settings.mesh.periodic)
             dt = implicit_euler_step(time.end, global_sum(comm, len(subdomain.own_vertices)))
         return series.case(mesh, {"time.end": self._end, "time.dt": dt})
 

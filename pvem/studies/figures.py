@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from pvem.output.plots.solution import Look, SolutionPlot
-from pvem.output.plots.style import literal
+from pvem.output.plots.style import COLORS, MARKERS, figure, literal
 from pvem.output.reader import SavedResult
 from pvem.output.snapshot import Snapshot
-from pvem.studies.report import COLORS, MARKERS, Row, figure
+from pvem.studies.report import Row
 
 # inches
 _PANEL = (2.1, 2.3)

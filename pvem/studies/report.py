@@ -1,4 +1,4 @@
-"""What every study writes: its rows as CSV and as a readable table, and figures in one style. No MPI."""
+"""What every study writes: its rows as CSV and as a readable table. No MPI."""
 
 import csv
 import io
@@ -8,9 +8,6 @@ from typing import Any
 
 from pvem.base.errors import InputError
 from pvem.base.files import make_writable_folder, write_text
-from pvem.output.plots.style import COLORS, MARKERS, figure
-
-__all__ = ["COLORS", "MARKERS", "Columns", "Row", "as_csv", "as_table", "claim", "figure", "write_rows"]
 
 Row = dict[str, Any]
 Columns = Mapping[str, tuple[str, str]]  # a row's key: its heading, and a format such as ".2e" ("" for text)

@@ -92,17 +92,16 @@ class Stability:
     def _against_contrast(self) -> None:
         bench = self._bench
         rows = []
-        for series in (series for series in self._series if series.name == self._varied):
+        for series in self._series:
+            if series.name != self._varied:
+                continue
             mesh = series.meshes[len(series.meshes) // 2]
             before: Row = {}
             labels = series.labels(mesh)
             bench.announce("contrast", labels)
             for contrast in self._contrasts:
-                row = (
-                    labels
-                    | {"contrast": contrast}
-                    | self._measure(series.case(mesh, {"parameters.contrast": contrast}))
-                )
+                case = series.case(mesh, {"parameters.contrast": contrast})
+                row = labels | {"contrast": contrast} | self._measure(case)
                 rows.append(before := row | {"power_of_contrast": rate(before, row, "measured", "contrast")})
                 table = bench.save("contrast", rows, _COLUMNS)
         bench.show("The largest stable step against the contrast", table)
@@ -135,12 +134,11 @@ class Stability:
                 settings = {"time.scheme": "auto", "output.directory": str(scratch / str(number))}
                 if bench.solve(series.case(series.meshes[-1], settings))["stopped_by"]:
                     raise KeyboardInterrupt
-            bench.draw(
-                "solutions",
-                lambda path: figures.solutions(
-                    path, {name: read_result(scratch / str(n)) for n, name in enumerate(last)}
-                ),
-            )
+
+            def draw(path: Path) -> None:
+                figures.solutions(path, {name: read_result(scratch / str(number)) for number, name in enumerate(last)})
+
+            bench.draw("solutions", draw)
         finally:
             if bench.comm.rank == 0:
                 shutil.rmtree(scratch, ignore_errors=True)

@@ -10,7 +10,7 @@ from pvem.base.arrays import Array
 from pvem.case.formula import Formula
 from pvem.space.dirichlet import PointData
 from pvem.space.dofmap import DofMap, FieldDofs
-from pvem.space.sparse import Blocks, add_scaled_row_sums
+from pvem.space.sparse import Blocks, add_scaled_row_sums, single_entries
 from pvem.space.symmetric import SymmetricMatrix
 from pvem.terms.pointwise import PointwiseRates
 
@@ -109,7 +109,7 @@ class MatrixTerm(Term):
 
     def jacobian(self, time: float, state: Array) -> Iterator[Blocks]:
         entries = self.matrix.whole.tocoo()
-        yield Blocks(entries.row[:, None], entries.col[:, None], -entries.data[:, None, None])
+        yield single_entries(entries.row, entries.col, -entries.data)
 
 
 class Load(Term):

@@ -133,7 +133,7 @@ def _resolving_quadrature(space: Space, edges: Edges, formulas: Iterable[Formula
     """With the edges cut up wherever a profile in space is too narrow for their own rule. Collective."""
     pieces = np.arange(len(edges))
     spans = np.tile([0.0, 1.0], (len(edges), 1))
-    own_share = (space.subdomain.vertex_owners[edges.vertices] == space.comm.rank).mean(axis=1)
+    own_share = space.subdomain.own_shares(edges.vertices)
     parts = [formula.derived(part) for formula in formulas for part in parts_free_of_fields(formula.node)]
     for profile in [part.derived(node) for part in parts for node in separate(part.node)[0].values()]:
         if profile.has_callable or not profile.uses("x", "y"):

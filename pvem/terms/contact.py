@@ -1,6 +1,7 @@
 """Contact conductance: F_i = -integral(h [u] [psi_i]) along the edges of a contact, where [u] is the jump."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from pvem.base.arrays import Array
 from pvem.case.formula import Formula
 from pvem.case.physics import Contact
 from pvem.space.edges import Edges
-from pvem.space.quadrature import Quadrature, edge_quadrature
+from pvem.space.quadrature import edge_quadrature
 from pvem.space.space import Space
 from pvem.space.sparse import Blocks, sum_of_blocks
 from pvem.space.symmetric import SymmetricMatrix
@@ -28,23 +29,15 @@ class ContactFlux(Term):
         self.is_symmetric = not contact.conductance.fields
         self._conductance = contact.conductance
         self._slope = slope_in(contact.conductance, "u")
-        first, second = (
-            Edges(space.subdomain.mesh, sides) for sides in space.cuts.sides[space.cuts.entries == entry].T
-        )
+        sides = space.cuts.sides[space.cuts.entries == entry]
+        first = Edges(space.subdomain.mesh, sides[:, 0])
+        second = Edges(space.subdomain.mesh, sides[:, 1])
         edges = edge_quadrature(space, first)
         facing = second.along(space.dofs.offsets, space.dofs.cell_dofs, space.order)[:, ::-1]
-        dofs = np.concatenate([edges.dofs, facing], axis=1)
-        self._jump, self._mean = (
-            Quadrature(
-                edges.cells,
-                dofs,
-                np.concatenate([a * edges.basis, b * edges.basis], axis=2),
-                edges.weights,
-                edges.variables,
-            )
-            for a, b in ((1, -1), (0.5, 0.5))
-        )
-        self._own_share = (space.subdomain.vertex_owners[first.vertices] == space.comm.rank).mean(axis=1)
+        both = replace(edges, dofs=np.concatenate([edges.dofs, facing], axis=1), other_dofs={})
+        self._jump = replace(both, basis=np.concatenate([edges.basis, -edges.basis], axis=2))
+        self._mean = replace(both, basis=np.concatenate([edges.basis, edges.basis], axis=2) / 2)
+        self._own_share = space.subdomain.own_shares(first.vertices)
 
     def add_rhs(self, rhs: Array, time: float, state: Array) -> None:
         self._jump.add_integrals(rhs, -self.flux(time, state))

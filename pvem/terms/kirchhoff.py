@@ -1,8 +1,7 @@
 """Diffusion at order 1 through Kirchhoff's potential phi = integral(K du): F = -A phi, where A is for K = 1.
 
 phi is continuous even where K jumps, as it does at a freezing front. So Newton's method converges, and the front may
-lie anywhere in a cell. phi comes from a table, which is exact where K is piecewise linear,
-and else right to 1e-7.
+lie anywhere in a cell. phi comes from a table, which is exact where K is piecewise linear, and else right to 1e-7.
 """
 
 from collections.abc import Iterator

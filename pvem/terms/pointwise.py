@@ -112,7 +112,9 @@ class PointwiseRates:
         self._read.append([])
         slots: dict[Node, int] = {}
         code = []
-        for node in (node for node in walk(root) if node.op != "number"):
+        for node in walk(root):
+            if node.op == "number":
+                continue
             slots[node] = BLOCK * len(slots)
             if node.args:
                 args = _PRODUCTS[node.op](*node.args) if node.op in _PRODUCTS else node.args

@@ -234,18 +234,16 @@ def _cell_fluxes(group: _Group, tensor: Array, state: Array) -> Array:
     weighted = tensor * group.weights[..., None, None]
     flux = weighted @ (group.gradients @ dofs[:, None, :, None])
     scale = (weighted * group.shape).sum(axis=(2, 3))
-    return (transposed(flux) @ group.gradients)[:, :, 0] + scale[..., None] * transposed(
-        group.stabilizer @ dofs[..., None]
-    )
+    consistent = (transposed(flux) @ group.gradients)[:, :, 0]
+    return consistent + scale[..., None] * transposed(group.stabilizer @ dofs[..., None])
 
 
 def _stiffness(group: _Group, tensor: Array) -> Array:
     """A(K), shape (cells, N, N)."""
     count, _, _, size = group.gradients.shape
     weighted = tensor * group.weights[..., None, None]
-    consistent = transposed(group.gradients.reshape(count, -1, size)) @ (weighted @ group.gradients).reshape(
-        count, -1, size
-    )
+    fluxes = (weighted @ group.gradients).reshape(count, -1, size)
+    consistent = transposed(group.gradients.reshape(count, -1, size)) @ fluxes
     return consistent + (weighted * group.shape).sum(axis=(1, 2, 3))[:, None, None] * group.stabilizer
 
 

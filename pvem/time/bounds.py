@@ -136,7 +136,9 @@ class Bounds:
         state = None
         for each, sides in zip(self.fields, all_sides):
             record = each.record
-            for side in (side for side in (0, 1) if record.left_at[side] is None):
+            for side in (0, 1):
+                if record.left_at[side] is not None:
+                    continue
                 warning = each.data.fixed_values(side, time)
                 if not warning and side in sides:
                     state = scheme.state(time) if state is None else state

@@ -194,9 +194,9 @@ class SteadyState(Controller):
             self.scheme.operator.raise_data_errors()
             if any(term.may_jump for term in self.scheme.operator.nonlinear):
                 raise RunError(f"{self.scheme.failure}; {_SMOOTH_THE_JUMP}")
-            for term in self.scheme.operator.nonlinear:
-                for formula in (formula for formula in term.formulas if switches_in_u(formula.node)):
-                    raise RunError(f"{self.scheme.failure}; {formula.key} jumps with u: {_WIDEN_THE_JUMP}")
+            formulas = [formula for term in self.scheme.operator.nonlinear for formula in term.formulas]
+            if jumping := [formula for formula in formulas if switches_in_u(formula.node)]:
+                raise RunError(f"{self.scheme.failure}; {jumping[0].key} jumps with u: {_WIDEN_THE_JUMP}")
             raise RunError(
                 f"{self.scheme.failure}; there may be no unique steady state: "
                 "try another equation.initial as the first guess, or run in time towards it"

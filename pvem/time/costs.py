@@ -15,7 +15,7 @@ from pvem.time.rkl2 import MOST_STAGES, stability_limit, stages_for
 from pvem.time.tableaus import SSP
 from pvem.time.timeline import Timeline
 
-_LANDING = 5e-4
+_LANDING = 5e-4  # what a stop at a jump in the data costs an SSP scheme
 
 
 def implicit_euler_step(end: float, vertices: int) -> float:

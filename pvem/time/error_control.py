@@ -71,9 +71,8 @@ class ErrorControl(VariableSteps):
             return False
         self._accept(dt, until)
         self._rejections = 0
-        self._choose_next(
-            dt, _on_ladder(min(0.85 * max(error_ratio, 1e-12) ** (-1 / scheme.error_order), _MOST_GROWTH))
-        )
+        growth = 0.85 * max(error_ratio, 1e-12) ** (-1 / scheme.error_order)
+        self._choose_next(dt, _on_ladder(min(growth, _MOST_GROWTH)))
         return True
 
     def _attempted(self, dt: float) -> None:
@@ -104,9 +103,8 @@ class ErrorControl(VariableSteps):
         scale = np.maximum(np.maximum(old_spread, new_spread), change)
         # The estimate multiplies the last bit of the state by dt * lambda_max.
         round_off = 2 * _EPSILON * size * (50 + min(dt * accuracy.lambda_max, 2e6))
-        allowed = scheme.share_of_tolerance(accuracy.tolerance) * (
-            accuracy.absolute_tolerance(self.time) + accuracy.tolerance * scale
-        )
+        allowed = accuracy.absolute_tolerance(self.time) + accuracy.tolerance * scale
+        allowed *= scheme.share_of_tolerance(accuracy.tolerance)
         return float((error / (allowed + round_off + 1e-150)).max()) if np.isfinite(size).all() else np.nan
 
     def _memory(self) -> dict[str, Any]:
@@ -125,15 +123,18 @@ def _on_ladder(factor: float) -> float:
 def _sums(field_of: Array, fields: int, old: Array, new: Array, unit: Array) -> Array:
     """For each field: the dot products of the three with `unit`, the dofs of the function 1, and the count of rows."""
     sums = np.zeros((fields, 4))
-    for field in range(fields):  # one at a time, which keeps the sums in registers
+    row = np.uint64(0)
+    while row < len(old):  # a run of rows of one field at a time, which keeps the sums in registers
+        field = field_of[row]
         old_sum = new_sum = unit_sum = count = 0.0
-        for row in range(len(old)):
-            if field_of[row] == field:
-                old_sum += old[row] * unit[row]
-                new_sum += new[row] * unit[row]
-                unit_sum += unit[row] ** 2
-                count += 1
-        sums[field] = old_sum, new_sum, unit_sum, count
+        while row < len(old) and field_of[row] == field:
+            old_sum += old[row] * unit[row]
+            new_sum += new[row] * unit[row]
+            unit_sum += unit[row] ** 2
+            count += 1
+            row += np.uint64(1)
+        for index, part in enumerate((old_sum, new_sum, unit_sum, count)):
+            sums[field, index] += part
     return sums
 
 
@@ -143,17 +144,20 @@ def _squares(
 ) -> Array:
     """For each field: the squared norms in the formula above, and that of the new state."""
     squares = np.zeros((fields, 6))
-    for field in range(fields):
+    row = np.uint64(0)
+    while row < len(old):
+        field = field_of[row]
         old_mean = means[0, field]
         new_mean = means[1, field]
         error = old_spread = new_spread = since_start = in_step = size = 0.0
-        for row in range(len(old)):
-            if field_of[row] == field:
-                error += errors[row] ** 2
-                old_spread += (old[row] - old_mean * unit[row]) ** 2
-                new_spread += (new[row] - new_mean * unit[row]) ** 2
-                since_start += (new[row] - initial[row]) ** 2
-                in_step += (new[row] - old[row]) ** 2
-                size += new[row] ** 2
-        squares[field] = error, old_spread, new_spread, since_start, in_step, size
+        while row < len(old) and field_of[row] == field:
+            error += errors[row] ** 2
+            old_spread += (old[row] - old_mean * unit[row]) ** 2
+            new_spread += (new[row] - new_mean * unit[row]) ** 2
+            since_start += (new[row] - initial[row]) ** 2
+            in_step += (new[row] - old[row]) ** 2
+            size += new[row] ** 2
+            row += np.uint64(1)
+        for index, part in enumerate((error, old_spread, new_spread, since_start, in_step, size)):
+            squares[field, index] += part
     return squares

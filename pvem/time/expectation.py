@@ -10,6 +10,7 @@ import numpy as np
 
 from pvem.base.arrays import Array
 from pvem.operator.operator import Operator
+from pvem.space.ghosted import update_ghosts
 from pvem.time.signals import Peak
 
 _FAINTEST = 1e-6  # of the largest movement: how far down a decay is followed
@@ -73,7 +74,7 @@ def _movement(operator: Operator, load: Array, initial: Array, duration: float) 
     mass = operator.mass.lumped[own]
     rate = np.zeros_like(load)
     rate[own] = load[own] / mass
-    operator.update_ghosts(rate)
+    update_ghosts(operator.dofmap, rate)
     damped = operator.times_stiffness(rate)[own]
     squared = rate[own] ** 2
     squares, damping, inertia, count = operator.dofmap.sums_by_field(

@@ -86,9 +86,8 @@ def resolve_moving(
         share = (allowed / np.bincount(piece))[piece]
         is_coarse = (errors > share / 2) & (boxes.cells_across.max(axis=1) > 0.5 ** max(halvings, _HALVINGS))
         cuts_time = (_SLACK * central_error > allowed) | (np.bincount(piece, is_coarse) == 0) | (error <= allowed)
-        stays = ~is_done[piece] & (
-            (errors > _NEGLIGIBLE * share) | front | (levels > share / (_OVERESTIMATE * tolerance))
-        )
+        matters = (errors > _NEGLIGIBLE * share) | front | (levels > share / (_OVERESTIMATE * tolerance))
+        stays = ~is_done[piece] & matters
         boxes = _joined(
             *_halves_in_time(boxes.take(stays & cuts_time[piece])),
             *_halves_in_space(boxes.take(stays & ~cuts_time[piece] & is_coarse)),
@@ -99,9 +98,8 @@ def resolve_moving(
     starts, widths, steps, level = pieces[:, np.lexsort(pieces[1::-1])]
     last_high = np.flatnonzero(level >= 0.9 * level.max())[-1]
     middles = starts + widths / 2
-    busy = middles[
-        np.searchsorted(np.cumsum(widths * level), np.array([0.25, 0.5, 0.75]) * integral).clip(max=len(starts) - 1)
-    ]
+    quartiles = np.searchsorted(np.cumsum(widths * level), np.array([0.25, 0.5, 0.75]) * integral)
+    busy = middles[quartiles.clip(max=len(starts) - 1)]
     peak = Peak(middles[last_high], min(end, integral / (level.max() or 1e-300)) or end)
     return Resolution(starts, steps, np.empty(0), [peak], is_proven, tuple(busy.tolist()))
 

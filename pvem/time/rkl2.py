@@ -31,7 +31,7 @@ class RKL2(Explicit):
         self._lambda_max = spectrum.upper_bound / min(cfl, 1)
         self._is_controlled = is_controlled
         # A Dirichlet value that moves is no heat to deliver, and must be met as it is.
-        is_driven_by_values = any(formula.uses("t") for formula, _ in operator.dirichlet.data.parts)
+        is_driven_by_values = operator.dirichlet.data.changes_in_time
         self._leak_rate = operator.leak_rate() if is_controlled and not is_driven_by_values else np.inf
         self.longest_step = stability_limit(MOST_STAGES) / (self._lambda_max or 1e-300)
 

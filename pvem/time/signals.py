@@ -38,9 +38,8 @@ class Resolution(NamedTuple):
     jumps: Array  # the times of jumps and kinks
     peaks: list[Peak]
     is_proven: bool  # False if they change too often to be followed
-    busy_times: tuple[
-        float, ...
-    ] = ()  # of moving data: by which a quarter, half and three quarters have been delivered
+    # Of moving data: the times by which a quarter, half and three quarters have been delivered.
+    busy_times: tuple[float, ...] = ()
 
 
 def sample_times(end: float) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from pvem.base.arrays import Array
 from pvem.base.errors import RunError
 from pvem.parallel.collective import global_max
+from pvem.space.ghosted import update_ghosts
 from pvem.time.controllers import VariableSteps
 from pvem.time.ssp import SSPRungeKutta
 
@@ -68,7 +69,7 @@ class StabilityControl(VariableSteps):
         start = self.scheme.state(self.time)
         euler = start.copy()
         euler[own] += dt * operator.rhs(self.time, start)[own] / operator.mass.lumped[own]
-        operator.update_ghosts(euler)
+        update_ghosts(operator.dofmap, euler)
         largest = operator.dofmap.largest_by_field
         jump = np.zeros(len(self._typical_sizes))
         for state in (euler, self.scheme.trial_state(self.time + dt)):

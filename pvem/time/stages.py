@@ -1,6 +1,5 @@
 """Running the stages of any explicit scheme, with their loads and halo exchanges."""
 
-from functools import cached_property
 from time import perf_counter
 from typing import NamedTuple
 
@@ -45,11 +44,12 @@ class Program(NamedTuple):
 class StageRunner:
     """Holds the `REGISTERS` states R, and evaluates each kind of term in the fastest way that it allows.
 
-    The stiffness is a SELL-8 matrix, but above order 1 the diffusion goes cell by cell.
-    A separable load, divided by the mass, sits in a further register and adds like a
-    state. Point loads and Dirichlet values become *patches* on the few slices that they touch. Any other load is
-    evaluated a sweep ahead, into a register for each stage. All that runs in the wavefront. So do the rates of a
-    term that acts on single dofs. The rows of other nonlinear terms, like those that read ghosts, wait for each stage.
+    The stiffness is a SELL-8 matrix, but above order 1 the diffusion goes cell by cell. A separable load, divided by
+    the mass, sits in a further register and adds like a state. Point loads and Dirichlet values become *patches* on
+    the few slices that they touch. Any other load is evaluated a sweep ahead, into a register for each stage.
+
+    All that runs in the wavefront, and so do the rates of a term that acts on single dofs. The rows of other nonlinear
+    terms, like those that read ghosts, wait for each stage.
     """
 
     def __init__(self, operator: Operator, resources: Resources) -> None:
@@ -69,28 +69,38 @@ class StageRunner:
         cell_terms = [CellTerm(term.matrix.upper, *term.cells[:2]) for term in by_cell if term.cells]
         self._cells = cell_matrix(cell_terms, dofmap.n_rows, dofmap.n_free) if cell_terms else None
         matrix = sell_matrix(by_row, operator.mass.lumped, dofmap.n_rows, dofmap.n_free)
-        self._schedule = self._schedule_for(matrix)
-        self._sweep_length = self._stages_that_fit_in_cache(12 * len(matrix.values))
-        self._patch_data, self._patch_matrix, patch_starts = self._patches()
+        schedule = self._schedule_for(matrix)
+        self._sweep_length = self._stages_that_fit_in_cache(matrix, schedule)
+        self._patch_data, self._patch_matrix, patch_starts = self._patches(slice_count=len(schedule.depth))
+        self._work = self._workspace(matrix, schedule, patch_starts)
 
-        loads_end = REGISTERS + len(self._separable) + len(self._ahead) * WIDTH
-        count = loads_end + bool(operator.enthalpy)  # the last register then holds u, since the states are enthalpies
-        length = (dofmap.n_local // WIDTH + 1) * WIDTH
-        registers = aligned_zeros(count * length).reshape(count, length)
+        registers = self._work.registers
         self.states = [Ghosted(dofmap, resources, register[: dofmap.n_local]) for register in registers[:REGISTERS]]
         for register, term in zip(registers[REGISTERS:], self._separable):
             register[: dofmap.n_rows] = term.vector[: dofmap.n_rows] / self._mass
-        self._ahead_rates = registers[REGISTERS + len(self._separable) : loads_end].reshape(-1, WIDTH, length)
+        ahead = registers[REGISTERS + len(self._separable) :][: len(self._ahead) * WIDTH]
+        self._ahead_rates = ahead.reshape(-1, WIDTH, registers.shape[1])
         self._values = Ghosted(dofmap, resources, registers[-1, : dofmap.n_local]) if operator.enthalpy else None
-        scratch = np.zeros(count, np.uint32), np.zeros(DEEPEST, np.int64), np.zeros(WIDTH)
-        rhs, inverse_mass = (aligned_zeros(length if self._stagewise or self._cells else 0) for _ in range(2))
-        inverse_mass[: dofmap.n_rows] = 1 / self._mass[: len(inverse_mass)]
-        self._work = Workspace(matrix, self._schedule, registers, patch_starts, rhs, inverse_mass, *scratch)
 
-    @cached_property
-    def _inverse_mass(self) -> Array:
-        """Made on first use, since a linear run with separable loads has none."""
-        return 1 / self._mass
+    def _workspace(self, matrix: SellMatrix, schedule: Schedule, patch_starts: Array) -> Workspace:
+        """The registers hold the states, the separable loads, those evaluated ahead, and with an enthalpy u."""
+        count = REGISTERS + len(self._separable) + len(self._ahead) * WIDTH + bool(self._operator.enthalpy)
+        length = (self._operator.dofmap.n_local // WIDTH + 1) * WIDTH
+        needs_rhs = bool(self._stagewise or self._cells)
+        inverse_mass = aligned_zeros(length if needs_rhs or self._ahead else 0)
+        if len(inverse_mass):
+            inverse_mass[: len(self._mass)] = 1 / self._mass
+        return Workspace(
+            matrix,
+            schedule,
+            registers=aligned_zeros(count * length).reshape(count, length),
+            patch_starts=patch_starts,
+            rhs=aligned_zeros(length if needs_rhs else 0),
+            inverse_mass=inverse_mass,
+            operands=np.zeros(count, np.uint32),
+            progress=np.zeros(DEEPEST, np.int64),
+            tail=np.zeros(WIDTH),
+        )
 
     def run(self, program: Program) -> None:
         """Collective, through the halo exchanges alone."""
@@ -132,7 +142,7 @@ class StageRunner:
 
     def _fill_ahead(self, times: Array) -> None:
         for term, rates in zip(self._ahead, self._ahead_rates):
-            term.fill_rates(rates[: len(times)], times, self._inverse_mass)
+            term.fill_rates(rates[: len(times)], times, self._work.inverse_mass[: len(self._mass)])
 
     def _run_part(self, program: Program, part: slice, weights: Array, patches: Array, fills_ahead: bool) -> None:
         signals = self._pointwise.signals_at(program.times[part]) if self._pointwise else patches
@@ -152,7 +162,7 @@ class StageRunner:
             reading = stages._replace(sources=np.full_like(stages.sources, len(self._work.registers) - 1))
         pointwise = self._pointwise.data if self._pointwise else None
         data = self._work, self._cells, pointwise, reading
-        waiting = self._schedule.depth_starts[1]
+        waiting = self._work.schedule.depth_starts[1]
         if self._operator.comm.size == 1 and not waiting:
             sweep(*data, first, len(times))
             return
@@ -167,7 +177,7 @@ class StageRunner:
                     self._operator.enthalpy.fill_values(source.array, self._values.array, len(source.rows))
                 source = self._values
             source.begin_update()
-            if waiting == len(self._schedule.depth):
+            if waiting == len(self._work.schedule.depth):
                 pass
             elif j == 0:
                 sweep(*data, first, len(times))
@@ -192,15 +202,13 @@ class StageRunner:
         reads = [Reads(WIDTH * matrix.starts, matrix.columns), *([self._pointwise.reads()] if self._pointwise else [])]
         return schedule_of(reads, self._cells, dofmap.n_rows, np.flatnonzero(waits[: dofmap.n_rows]))
 
-    def _stages_that_fit_in_cache(self, matrix_bytes: int) -> int:
-        schedule = self._schedule
+    def _stages_that_fit_in_cache(self, matrix: SellMatrix, schedule: Schedule) -> int:
         band = (schedule.reach - schedule.in_order).max(initial=1)
-        bytes_per_slice = (matrix_bytes + (self._cells.values.nbytes if self._cells else 0)) / (
-            len(schedule.reach) or 1
-        )
+        matrix_bytes = matrix.values.nbytes + matrix.columns.nbytes + (self._cells.values.nbytes if self._cells else 0)
+        bytes_per_slice = matrix_bytes / (len(schedule.reach) or 1)
         return int(np.clip(_CACHE_BYTES / (band * bytes_per_slice + 1), 2, WIDTH if self._ahead else DEEPEST))
 
-    def _patches(self) -> tuple[PointData, csr_matrix, Array]:
+    def _patches(self, slice_count: int) -> tuple[PointData, csr_matrix, Array]:
         """The data at all points; the matrix from those to rates on the slices they touch; where each slice's start."""
         rows = self._operator.dofmap.n_rows
         loads = [term for term in self._operator.loads if isinstance(term, PointLoad)]
@@ -210,7 +218,7 @@ class StageRunner:
         own = matrix.row < rows
         slices, lanes = np.divmod(matrix.row[own], WIDTH)
         touched = np.unique(slices)
-        starts = np.full(len(self._schedule.depth), -1, np.int32)
+        starts = np.full(slice_count, -1, np.int32)
         starts[touched] = WIDTH * np.arange(len(touched))
         entries = matrix.data[own] / self._mass[matrix.row[own]], (starts[slices] + lanes, matrix.col[own])
         return data, csr_matrix(entries, shape=(WIDTH * len(touched), len(data))), starts

@@ -8,7 +8,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from pvem.parallel.startup import find_launcher, limit_threads, start
+from pvem.parallel.launcher import find_launcher
+from pvem.parallel.startup import limit_threads, start
 
 limit_threads()
 COMM = start()

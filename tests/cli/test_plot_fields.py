@@ -46,7 +46,7 @@ def test_each_picture_shows_the_chosen_field(result, tmp_path, capsys):
 
     for picture, output in [("solution", "a.png"), ("animation", "a.gif"), ("history", "a.png")]:
         assert main(["plot", picture, str(result), str(tmp_path / output), "--field", "u"]) == 2
-        assert "no field 'u'; its fields are T, salt" in capsys.readouterr().err
+        assert "no field 'u'; choose from T, salt" in capsys.readouterr().err
     assert not list(tmp_path.glob("*a.*"))
 
 

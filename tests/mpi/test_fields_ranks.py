@@ -5,6 +5,8 @@ import pytest
 from mpi4py import MPI
 from support import figures, model_of, solve
 
+from pvem.space.ghosted import update_ghosts
+
 pytestmark = pytest.mark.mpi
 WORLD = MPI.COMM_WORLD
 
@@ -54,13 +56,13 @@ def test_reactions_in_the_wavefront_agree_with_plain_euler_steps(resources):
     operator = model.operator(lumped=True)
     rows = operator.dofmap.n_rows
     runner = StageRunner(operator, resources)
-    assert not runner._stagewise and runner._schedule.depth.any()
+    assert not runner._stagewise and runner._work.schedule.depth.any()
     state = model.initial.copy()
     runner.states[0].rows[:] = state[:rows]
     dt = 1 / operator.linear_bound()
     times = dt * np.arange(37)
     for time in times:
-        operator.update_ghosts(state)
+        update_ghosts(operator.dofmap, state)
         operator.dirichlet.impose(state, time)
         state[:rows] += dt * operator.rhs(time, state)[:rows] / operator.mass.lumped[:rows]
     sources = np.arange(len(times)) % 2

@@ -99,7 +99,7 @@ def test_few_rows_wait_for_ghosts_or_for_a_term_on_the_boundary(resources, coeff
 
     robin = {"tag": ["left", "top"], "robin": {"coefficient": coefficient}}
     operator = model_of("iso", WORLD, mesh__source="quad:400x400", boundary=[robin]).operator(lumped=True)
-    assert np.mean(StageRunner(operator, resources)._schedule.depth < DEEPEST) < 0.5
+    assert np.mean(StageRunner(operator, resources)._work.schedule.depth < DEEPEST) < 0.5
 
 
 def test_a_term_on_a_few_edges_runs_beside_the_wavefront():

@@ -5,6 +5,8 @@ import pytest
 from mpi4py import MPI
 from support import model_of
 
+from pvem.space.ghosted import update_ghosts
+
 pytestmark = pytest.mark.mpi
 WORLD = MPI.COMM_WORLD
 
@@ -44,7 +46,7 @@ def test_sweeps_agree_with_euler_steps(resources, name, order):
     times = dt * np.arange(35)
     stiffness = operator.stiffness()
     for time in times:
-        operator.update_ghosts(state)
+        update_ghosts(operator.dofmap, state)
         operator.dirichlet.impose(state, time)
         rhs = -stiffness @ state
         for term in (*operator.loads, *operator.nonlinear):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import octagons, solve
 
 import pvem
-from pvem.output.summary import as_text
+from pvem.output.summary_text import as_text
 
 SKEWED = [[1, 0.7], [0.7, 0.5]]  # with the eigenvalues 1.49 and 0.007
 SPOT = "hypot(x - 0.4, y - 0.5) < 0.25"

@@ -19,8 +19,12 @@ from pvem.mesh.readers.text import read_bytes
 _HEADER_BYTES = 128
 _HDF5_START = 512  # in version 7.3
 _NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
-_MATRIX, _COMPRESSED = 14, 15
-_CELL, _STRUCT, _NUMERIC_CLASSES, _COMPLEX = 1, 2, range(6, 16), 0x800
+_MATRIX = 14
+_COMPRESSED = 15
+_CELL = 1
+_STRUCT = 2
+_NUMERIC_CLASSES = range(6, 16)
+_COMPLEX = 0x800
 
 
 def read_variables(path: Path, wanted: set[str]) -> dict[str, Any]:

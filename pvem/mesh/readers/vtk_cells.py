@@ -11,8 +11,19 @@ from pvem.mesh.draft import Draft, Groups, as_integers, join_groups, members_by_
 from pvem.mesh.readers.cell_data import groups_in_data
 from pvem.mesh.readers.elements import SOLID, Elements, to_draft
 
-VERTICES, LINE, POLYLINE, TRIANGLE, STRIP, POLYGON, PIXEL, QUAD, QUADRATIC_POLYGON = 2, 3, 4, 5, 6, 7, 8, 9, 36
-LABELS, TAGS, VERSION = "pvem_label", "pvem_tags", "pvem_version"  # the arrays in which we keep names
+VERTICES = 2
+LINE = 3
+POLYLINE = 4
+TRIANGLE = 5
+STRIP = 6
+POLYGON = 7
+PIXEL = 8
+QUAD = 9
+QUADRATIC_POLYGON = 36
+# The arrays in which we keep names.
+LABELS = "pvem_label"
+TAGS = "pvem_tags"
+VERSION = "pvem_version"
 GHOST_TYPE = "vtkGhostType"
 _HIDDEN = 8 | 32  # the ghost types of cells that are replaced by finer ones, and of those that are blanked
 
@@ -48,7 +59,8 @@ def vtk_elements(types: Array, offsets: Array, nodes: Array) -> tuple[Elements, 
     counts = np.where(types == STRIP, np.maximum(sizes - 2, 0), 1)
     cells = np.repeat(np.arange(len(types)), counts)
     starts = ranges(offsets[:-1], counts)
-    types, sizes = np.where(types == STRIP, TRIANGLE, types)[cells], np.where(types == STRIP, 3, sizes)[cells]
+    sizes = np.where(types == STRIP, 3, sizes)[cells]
+    types = np.where(types == STRIP, TRIANGLE, types)[cells]
     shapes = np.empty((len(cells), 3), np.int32)
     for kind, alike in members_by_value(types).items():
         for size, members in members_by_value(sizes[alike]).items():

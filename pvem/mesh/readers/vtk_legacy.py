@@ -68,7 +68,8 @@ class _File:
         self.types: Array = np.empty(0, int)
         self.lists: dict[int, tuple[Array, Array]] = {}
         self.arrays: dict[bytes, dict[str, Array]] = {b"": {}, b"CELL_DATA": {}, b"POINT_DATA": {}}
-        self.owner, self.rows = b"", 0  # what the arrays that follow belong to, and how many of those there are
+        self.owner = b""  # what the arrays that follow belong to
+        self.rows = 0  # how many of those there are
 
     def read(self) -> Draft:
         while keyword := self.keyword():

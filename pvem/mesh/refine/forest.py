@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pvem.base.arrays import Array, offsets_of, ranges
+from pvem.base.arrays import Array, offsets_of, ranges, successors
 from pvem.kernels.compiled import kernel
 from pvem.mesh.measures import areas_and_perimeters
 from pvem.mesh.polygons import MAX_CELL_VERTICES, Mesh
@@ -47,8 +47,7 @@ class Forest:
         offsets = roots.offsets
         self.root_vertices, first, starts = np.unique(sides["vertex"], return_index=True, return_inverse=True)
         self.points = sides["start"][first]
-        ends = np.roll(starts, -1)
-        ends[offsets[1:] - 1] = starts[offsets[:-1]]
+        ends = starts[successors(offsets)]
 
         # The side with the lower number *leads*: it gives the direction, also to its periodic image.
         local = np.arange(len(sides))
@@ -135,9 +134,8 @@ class Forest:
         offsets, arrows = self.outlines(cells)
         edges = self.edges[arrows >> 1]
         radii = np.append(self.roots.circles[:, 2], np.inf)[self._circles_of(edges)]
-        return np.maximum.reduceat(
-            np.hypot(*(self.points[edges["end"]] - self.points[edges["start"]]).T) / radii, offsets[:-1]
-        )
+        chords = np.hypot(*(self.points[edges["end"]] - self.points[edges["start"]]).T)
+        return np.maximum.reduceat(chords / radii, offsets[:-1])
 
     def crowded_leaves(self) -> Array:
         """Those with two or more hanging nodes on an edge, or with too many vertices in all."""
@@ -154,9 +152,8 @@ class Forest:
         if not len(cells):
             return cells
         offsets, arrows = self.outlines(cells)
-        rings = np.stack([self.points.take(self.tails(arrows), axis=0), self._middles(arrows >> 1)], axis=1).reshape(
-            -1, 2
-        )
+        vertices = self.points.take(self.tails(arrows), axis=0)
+        rings = np.stack([vertices, self._middles(arrows >> 1)], axis=1).reshape(-1, 2)
         is_cut, centres = plan_cuts(rings, 2 * offsets)
         counts = np.diff(offsets_of(is_cut)[2 * offsets])
         if not counts.all():
@@ -170,8 +167,7 @@ class Forest:
         cuts = np.flatnonzero(is_cut[np.column_stack([np.ones_like(is_halved), is_halved]).ravel()])
         family = np.repeat(np.arange(len(cells)), counts)
         firsts = offsets_of(counts)
-        following = np.arange(1, len(cuts) + 1)
-        following[firsts[1:] - 1] = firsts[:-1]
+        following = successors(firsts)
         around = np.diff(offsets)[family]
         taken = (cuts[following] - cuts) % around
         inherited = ranges(cuts - offsets[family], taken) % np.repeat(around, taken) + np.repeat(offsets[family], taken)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pvem.base.arrays import Array
 from pvem.base.errors import InputError
+from pvem.mesh.measures import cell_boxes
 from pvem.mesh.polygons import Mesh
 from pvem.mesh.topology import twins
 from pvem.output.plots.raster import Box, Raster
@@ -22,8 +23,8 @@ class Canvas:
     def __init__(self, axes: Any, mesh: Mesh, zoom: Box | None = None) -> None:
         self.axes = axes
         self.mesh = mesh
-        (xmin, ymin) = mesh.points.min(axis=0)
-        (xmax, ymax) = mesh.points.max(axis=0)
+        xmin, ymin = mesh.points.min(axis=0)
+        xmax, ymax = mesh.points.max(axis=0)
         self.box = zoom or (xmin, xmax, ymin, ymax)
         self.visible = _meeting(mesh, zoom) if zoom else np.ones(mesh.cell_count, bool)
         if not self.visible.any():
@@ -97,9 +98,6 @@ class Canvas:
 
 def _meeting(mesh: Mesh, box: Box) -> Array:
     """The cells whose bounding boxes meet the box."""
-    meets = np.ones(mesh.cell_count, bool)
-    for axis in (0, 1):
-        corners = mesh.points[mesh.connectivity, axis]
-        meets &= np.maximum.reduceat(corners, mesh.offsets[:-1]) > box[2 * axis]
-        meets &= np.minimum.reduceat(corners, mesh.offsets[:-1]) < box[2 * axis + 1]
-    return meets
+    left, bottom, right, top = cell_boxes(mesh).T
+    xmin, xmax, ymin, ymax = box
+    return (right > xmin) & (left < xmax) & (top > ymin) & (bottom < ymax)

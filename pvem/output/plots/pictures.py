@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pvem.base.arrays import Array
-from pvem.mesh.polygons import Mesh
+from pvem.mesh.measures import areas_and_perimeters
 from pvem.output.plots.canvas import FEW_CELLS, MOST_CELLS_WITH_EDGES, Canvas
 from pvem.output.plots.style import COLORS, literal
 
@@ -20,7 +20,7 @@ def draw_mesh(canvas: Canvas, labels: Array, names: Sequence[str]) -> None:
     """Cells are tinted by label, or where they are too many to draw, coloured by size. Edges are coloured by tag."""
     key: Key = []
     if canvas.visible.sum() > MOST_CELLS_WITH_EDGES:
-        sizes = canvas.raster.of_cells(np.sqrt(_areas(canvas.mesh)))
+        sizes = canvas.raster.of_cells(np.sqrt(areas_and_perimeters(canvas.mesh)[0]))
         low = np.nanmin(sizes)
         high = np.nanmax(sizes)
         scale = {"norm": "log" if high > 10 * low else "linear", "vmin": 0.99 * low, "vmax": 1.01 * high}
@@ -77,9 +77,3 @@ def _legend(canvas: Canvas, key: Key, is_above: bool = False) -> None:
     if is_above:
         place = {"loc": "lower left", "bbox_to_anchor": (0, 1.02), "ncols": 3}
     canvas.axes.legend([handle for handle, _ in key], [literal(text) for _, text in key], borderaxespad=0, **place)
-
-
-def _areas(mesh: Mesh) -> Array:
-    origins = np.repeat(mesh.points[mesh.connectivity[mesh.offsets[:-1]]], mesh.sizes, axis=0)
-    (ax, ay), (bx, by) = ((mesh.points[ends] - origins).T for ends in (mesh.connectivity, mesh.side_ends()))
-    return np.add.reduceat(ax * by - ay * bx, mesh.offsets[:-1]) / 2

@@ -4,9 +4,9 @@ import math
 from pathlib import Path
 from typing import Any
 
-from pvem.output.plots.style import literal
+from pvem.output.plots.style import COLORS, MARKERS, figure, literal
 from pvem.output.stopwatch import PHASES
-from pvem.studies.report import COLORS, MARKERS, Row, figure
+from pvem.studies.report import Row
 
 _IDEAL = {"color": "0.6", "linestyle": "--", "linewidth": 0.8, "zorder": 1}
 _ABOVE = {"ncols": 3, "loc": "lower center", "bbox_to_anchor": (0.5, 1), "columnspacing": 1}

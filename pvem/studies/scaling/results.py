@@ -102,9 +102,8 @@ def failure(log: Path) -> str:
     found = re.search(r"pvem: error(?: on rank \d+)?: (.*)|\*\*\* JOB .* (CANCELLED .*?) \*\*\*", text)
     if not found:
         return ""
-    return (
-        found[1] if found[1] and not found[0].startswith(LAUNCH_FAILED) else f"{found[1] or found[2]}; see {log.name}"
-    )
+    is_from_pvem = found[1] and not found[0].startswith(LAUNCH_FAILED)
+    return found[1] if is_from_pvem else f"{found[1] or found[2]}; see {log.name}"
 
 
 def _measures(record: dict[str, Any]) -> Row:
