@@ -44,8 +44,8 @@ def with_circles(comm: MPI.Comm, case: Case, run: Mesh, roots: Roots, warn: Warn
     leads = roots.sides["twin"] < roots.first_side + np.arange(len(numbers))
     if count := global_sum(comm, int((is_tight & leads).sum())):
         warn(
-            f"{case.origin}: {count:,} edges on the circles of mesh.shape stay straight as they are refined, since the "
-            "cells beside them are too thin to bend; for a closer fit, ask mesh.source for more cells"
+            f"{case.origin}: on {count:,} of their edges the circles of mesh.shape stay straight as they are refined, "
+            "since the cells there are too thin to bend; for a closer fit, ask mesh.source for more cells"
         )
     sides = roots.origins.sides.copy()
     sides["circle"] = np.where(is_tight, -1, numbers)

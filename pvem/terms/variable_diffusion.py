@@ -77,7 +77,9 @@ class VariableDiffusion(Term):
             if self._is_packed:
                 _add_packed(group.dofs, group.couplings, entries[0][:, 0], state, rhs)
             else:
-                add_entries(rhs, group.dofs, -_cell_fluxes(group, _clipped(entries), state).sum(axis=1))
+                xx, xy, _, yy = entries if len(entries) == 4 else (entries[0], 0 * entries[0], None, entries[0])
+                arrays = group.gradients, group.weights, group.stabilizer, group.shape
+                _add_unpacked(group.dofs, *arrays, xx, xy, yy, state, rhs)
 
     def jacobian(self, time: float, state: Array) -> Iterator[Blocks]:
         """-A(K) - sum over the points of A(dK/dv) u (P0 psi)^T, for each field v."""
@@ -192,7 +194,7 @@ def _joined(groups: list[_Group]) -> _Group:
     def join(parts: Sequence[Any]) -> Any:
         if isinstance(parts[0], dict):
             return {name: join([part[name] for part in parts]) for name in parts[0]}
-        return np.concatenate(parts)
+        return np.ascontiguousarray(np.concatenate(parts))
 
     return _Group(**join([vars(group) for group in groups]))
 
@@ -275,3 +277,47 @@ def _add_packed(dofs: Array, couplings: Array, conductivity: Array, state: Array
                 gains[j] -= flow
                 pair += np.uint32(1)
             rhs[np.uint32(dofs[c, i])] += k * gain
+
+
+@kernel
+def _add_unpacked(
+    dofs: Array,
+    gradients: Array,
+    weights: Array,
+    stabilizer: Array,
+    shape: Array,
+    xx: Array,
+    xy: Array,
+    yy: Array,
+    state: Array,
+    rhs: Array,
+) -> None:
+    """rhs -= A(K) u, with K shifted as in `_clipped`. The arrays are those of `_Group`."""
+    count, points, _, size = gradients.shape
+    u = np.empty(size)
+    losses = np.empty(size)
+    for c in range(count):
+        for i in range(size):
+            u[i] = state[np.uint32(dofs[c, i])]
+            losses[i] = 0.0
+        scale = 0.0
+        for q in range(points):
+            least = (xx[c, q] + yy[c, q]) / 2 - np.sqrt(((xx[c, q] - yy[c, q]) / 2) ** 2 + xy[c, q] ** 2)
+            shift = least if least < 0 else 0.0
+            kxx = weights[c, q] * (xx[c, q] - shift)
+            kxy = weights[c, q] * xy[c, q]
+            kyy = weights[c, q] * (yy[c, q] - shift)
+            scale += kxx * shape[c, 0, 0, 0] + 2 * kxy * shape[c, 0, 0, 1] + kyy * shape[c, 0, 1, 1]
+            ux = uy = 0.0
+            for i in range(size):
+                ux += gradients[c, q, 0, i] * u[i]
+                uy += gradients[c, q, 1, i] * u[i]
+            qx = kxx * ux + kxy * uy
+            qy = kxy * ux + kyy * uy
+            for i in range(size):
+                losses[i] += gradients[c, q, 0, i] * qx + gradients[c, q, 1, i] * qy
+        for i in range(size):
+            remainder = 0.0
+            for j in range(size):
+                remainder += stabilizer[c, i, j] * u[j]
+            rhs[np.uint32(dofs[c, i])] -= losses[i] + scale * remainder
