@@ -27,7 +27,7 @@ def random_remeshings(case, count, time=0, where=lambda x, y: True, comm=None):
 
             forest.grow(is_chosen)
             balance(adaptor.mesh.comm, forest)
-            adaptor._move_to(forest, adaptor._snapshot())
+            adaptor._move_to(forest, adaptor._bookmark())
             simulation._follow_mesh()
             summaries.append(solver.summary())
     assert len({summary["cells"] for summary in summaries}) > 2

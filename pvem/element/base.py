@@ -143,10 +143,13 @@ class Elements(ABC):
     def values(self, unknowns: Array, x: Array, y: Array) -> Array:
         return np.einsum("cqa,ca->cq", self.basis(x, y), np.einsum("can,cn->ca", self.l2_projector, unknowns))
 
+    def moments(self, function: Array) -> Array:
+        """integral(f p_a) over the basis, for f at the points of `rule`: (cells, dim P(k))."""
+        return np.einsum("cq,cqa->ca", function * self.rule.weights, self.basis(self.rule.x, self.rule.y))
+
     def load(self, source: Array) -> Array:
-        """integral(f P0 psi_i), for f at the points of `rule`."""
-        moments = np.einsum("cq,cqa->ca", source * self.rule.weights, self.basis(self.rule.x, self.rule.y))
-        return np.einsum("ca,can->cn", moments, self.l2_projector)
+        """integral(f P0 psi_i)."""
+        return np.einsum("ca,can->cn", self.moments(source), self.l2_projector)
 
 
 def node_normals(polygons: Polygons, order: int) -> Array:

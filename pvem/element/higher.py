@@ -133,8 +133,8 @@ class HigherElements(Elements):
     def values(self, unknowns: Array, x: Array, y: Array) -> Array:
         return self._basis.values(self._l2 @ self._classical(unknowns), x, y)[0]
 
-    def load(self, source: Array) -> Array:
-        return ((source * self.rule.weights)[:, None] @ self._basis.at_rule @ self.l2_projector)[:, 0]
+    def moments(self, function: Array) -> Array:
+        return ((function * self.rule.weights)[:, None] @ self._basis.at_rule)[:, 0]
 
     def coefficients_of(self, values: Array) -> Array:
         weights = self.rule.weights / self.polygons.area[:, None]

@@ -89,6 +89,25 @@ class Batch:
         measure = self._space.measure
         return measure.weighted(density, None if measure.is_uniform else self.at_rule["x"])
 
+    @cached_property
+    def test_functions(self) -> Array:
+        """What a source is integrated against, as coefficients: P0 psi_i, shape (cells, dim P(k), dofs).
+
+        At order 1 the stiffness and the mass see only a cell's mean weight. So P0 psi_i is moved from the centroid to
+        the weighted one, and a uniform source is then shared out as the mass is, on the axis too.
+        """
+        projector = self.elements.l2_projector
+        if self._space.measure.is_uniform or self.elements.order > 1:
+            return projector
+        shift = self.polygons.covariance()[:, 0] / self.polygons.centroid[:, :1]
+        moved = projector.copy()
+        moved[:, 0] -= np.einsum("cd,cdn->cn", shift, projector[:, 1:])
+        return moved
+
+    def load(self, source: Array) -> Array:
+        """Of f at the points of the rule, shape (cells, dofs of a cell)."""
+        return np.einsum("ca,can->cn", self.elements.moments(self.weighted(source)), self.test_functions)
+
     def conductivity(self) -> tuple[Array, Array, Array]:
         """Kxx, Kxy and Kyy at the points of the rule, or as one column if none varies; 0 where K has u or t."""
         may_vanish = len(self._space.dofmap.fields) > 1

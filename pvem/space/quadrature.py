@@ -20,7 +20,7 @@ class Quadrature:
 
     cells: Array  # (cells,): their indices, or for edges those of the cells beside them
     dofs: Array  # (cells, dofs)
-    basis: Array  # (cells, points, dofs): psi_i at each point; in a cell, its L2 projection
+    basis: Array  # (cells, points, dofs): psi_i at each point; in a cell, `Batch.test_functions`
     weights: Array  # (cells, points)
     variables: dict[str, Array]  # of formulas, each broadcasting to (cells, points)
     other_dofs: dict[str, Array] = field(default_factory=dict)  # on edges: like `dofs`, by the other fields' variables
@@ -60,9 +60,18 @@ def edge_quadrature(space: Space, edges: Edges, spans: Array | None = None) -> Q
     variables |= {name: values[edges.cells, None] for name, values in space.cell_labels.items()}
     fields = {name: space.dofmap.fields[index] for name, index in space.fields_by_variable.items()}
     dofs = {name: edges.along(each.offsets, each.cell_dofs, space.order) for name, each in fields.items()}
+    if space.order == 1 and not space.measure.is_uniform:
+        positions = positions - _weighted_middles(edges)
     basis = trace_basis(space.order, positions.ravel()).reshape(*positions.shape, space.order + 1)
     weights = space.measure.weighted(edges.length[:, None] * shares * weights, variables["x"])
     return Quadrature(edges.cells, dofs.pop("u"), basis, weights, variables, dofs)
+
+
+def _weighted_middles(edges: Edges) -> Array:
+    """How far the weight x moves each edge's middle, as a share of its length. See `Batch.test_functions`."""
+    start = np.maximum(edges.start[:, :1], 0)
+    end = np.maximum(edges.end[:, :1], 0)
+    return (end - start) / (6 * (start + end) + 1e-300)
 
 
 def cell_quadratures(cells: Cells, which: Array | None = None) -> list[Quadrature]:
@@ -84,7 +93,7 @@ def cell_quadratures(cells: Cells, which: Array | None = None) -> list[Quadratur
 
 def _in_cells(space: Space, batch: Batch, rule: Rule, chosen: Array) -> Quadrature:
     variables = {name: values[chosen] for name, values in batch.at(rule.x, rule.y).items()}
-    basis = np.ascontiguousarray(batch.elements.table(rule.x, rule.y)[chosen])
+    basis = np.ascontiguousarray((batch.elements.basis(rule.x, rule.y) @ batch.test_functions)[chosen])
     return Quadrature(
         batch.indices[chosen],
         batch.dofs[chosen],

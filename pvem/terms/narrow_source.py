@@ -55,7 +55,7 @@ def _refined_load(cells: Cells, batch: Batch, profile: Formula, total: float) ->
         np.add.at(moments, points.parents, np.einsum("pq,pqa->pa", values, basis))
         doubt += np.bincount(points.parents, points.doubt, polygons.count)
     # The first polynomial of the basis is 1.
-    return RefinedLoad(batch, np.einsum("ca,can->cn", moments, batch.elements.l2_projector), moments[:, 0], doubt)
+    return RefinedLoad(batch, np.einsum("ca,can->cn", moments, batch.test_functions), moments[:, 0], doubt)
 
 
 def missed_share(cells: Cells, source: Formula, quadratures: Sequence[Quadrature], time: float) -> float:

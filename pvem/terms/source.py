@@ -38,7 +38,7 @@ class SeparableSourceAssembler:
     def add(self, batch: Batch) -> None:
         for index, (profile, vector) in enumerate(zip(self._profiles, self._vectors)):
             density = profile.finite(**batch.at_rule)
-            add_entries(vector, batch.dofs, batch.elements.load(batch.weighted(density)))
+            add_entries(vector, batch.dofs, batch.load(density))
             self._own_totals[index] += (np.abs(density) * batch.elements.rule.weights).sum(axis=1) @ batch.is_own
 
     def finish(self, warn: Warn) -> list[Term]:
@@ -48,7 +48,7 @@ class SeparableSourceAssembler:
             sums = np.zeros(2)
             with together(comm):
                 for batch, refined, power, doubt in refined_loads(self._cells, profile, total):
-                    coarse = batch.elements.load(batch.weighted(profile(**batch.at_rule)))
+                    coarse = batch.load(profile(**batch.at_rule))
                     add_entries(vector, batch.dofs, refined - coarse)
                     sums += np.array([np.abs(power), doubt]) @ batch.is_own
             refined_total, total_doubt = global_sum(comm, sums)

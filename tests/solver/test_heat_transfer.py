@@ -252,3 +252,28 @@ def test_a_property_that_turns_negative_stops_the_run(scheme, key, message):
 def test_refusals(overrides, message):
     with pytest.raises(InputError, match=message):
         solve(SQUARE, **overrides)
+
+
+@pytest.mark.parametrize("source", ["2", "1 + cos(0*x + 1e-9*x*t)"], ids=["still", "moving"])
+@pytest.mark.parametrize("scheme", ["rkl2", "sdirk"])
+def test_a_uniform_source_heats_a_poor_conductor_evenly_up_to_the_axis(source, scheme):
+    case = {
+        "mesh": {"source": "voronoi:60", "axisymmetric": True},
+        "material": {"conductivity": 1e-9},
+        "equation": {"source": source},
+        "time": {"end": 1, "scheme": scheme},
+    }
+    assert pvem.solve(case).values == pytest.approx(2, rel=1e-9)
+
+
+def test_a_film_of_wide_cells_has_the_profile_of_a_slab_up_to_the_axis():
+    """-u'' = 2e6 across the thickness, with a flux on one face and convection on the other."""
+    case = {
+        "mesh": {"source": "quad:6x5", "box": [0, 1, 0, 1e-3], "axisymmetric": True},
+        "boundary": [{"tag": "bottom", "flux": 1e3}, {"tag": "top", "robin": {"coefficient": 3e3, "ambient": 0}}],
+        "equation": {"source": 2e6},
+        "time": {"scheme": "steady"},
+    }
+    result = pvem.solve(case)
+    depth = result.points[:, 1] / 1e-3
+    assert result.values == pytest.approx(3 - depth - depth**2, rel=1e-8)
