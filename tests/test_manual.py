@@ -8,7 +8,7 @@ from msgspec import inspect
 from support import ROOT, manual_blocks, python
 
 import pvem
-from pvem.case.load import load_case
+from pvem.case.load import builtin_cases, load_case
 from pvem.case.schema import Settings
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -35,6 +35,17 @@ def test_every_public_name_and_case_key_is_documented():
     sections = [getattr(field.type, "item_type", field.type) for field in inspect.type_info(Settings).fields]
     names = {field.name for section in sections for field in getattr(section, "fields", ())}
     assert [name for name in names if f"`{name}`" not in keys + api] == []
+
+
+@pytest.mark.parametrize("kind", [pvem.Solver, pvem.Result, pvem.SavedResult, pvem.Rows, pvem.ElementMatrices])
+def test_a_public_class_has_no_undocumented_member(kind):
+    members = {name for name in [*vars(kind), *kind.__annotations__] if not name.startswith("_")}
+    assert members and members <= set(re.findall(r"`(\w+)[`(]", (ROOT / "docs/python.md").read_text()))
+
+
+def test_the_gallery_has_every_example():
+    shown = re.findall(r"gallery/([\w-]+)\.png.*`pvem run \1 ", (ROOT / "docs/gallery.md").read_text())
+    assert sorted(shown) == sorted(builtin_cases())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
