@@ -1,6 +1,8 @@
 """The manual's examples run, its links lead somewhere, and the layers are as it says."""
 
 import ast
+import json
+import math
 import re
 
 import pytest
@@ -27,6 +29,18 @@ def test_python_examples(tmp_path, ranks, wanted):
 def test_cases_in_the_manual_load(tmp_path, page):
     (tmp_path / "case.toml").write_text(manual_blocks(page, "toml")[0])
     assert load_case(tmp_path / "case.toml").physics.boundaries
+
+
+def test_the_pipe_of_the_manual_is_meshed_before_it_has_any_physics(tmp_path):
+    (tmp_path / "pipe.toml").write_text(manual_blocks("docs/meshes.md", "toml")[1])
+    done = python("-m", "pvem", "mesh", "info", "pipe.toml", "--json", cwd=tmp_path)
+    assert json.loads(done.stdout)["area"] == pytest.approx(math.pi * (0.085**2 - 0.05**2), rel=1e-3)
+
+
+def test_the_tutorial_reaches_its_answer(tmp_path):
+    """The reference is that of its strictest run, which a mesh from Gmsh confirms."""
+    (tmp_path / "pin.toml").write_text("\n".join(manual_blocks("docs/tutorial.md", "toml")))
+    assert pvem.solve(tmp_path / "pin.toml").summary["probes"] == pytest.approx([170.099, 57.757], abs=0.005)
 
 
 def test_every_public_name_and_case_key_is_documented():

@@ -93,6 +93,12 @@ def load_case(case: CaseLike, overrides: Mapping[str, Any] | None = None) -> Cas
     return _build(origin, source, overrides or {})
 
 
+def load_case_for_mesh(name: str, overrides: Mapping[str, Any]) -> Case:
+    """A file or a built-in name, which needs no [time] yet, since only its mesh is wanted."""
+    has_time = "time" in read_toml(_find(name))
+    return load_case(name, overrides if has_time else {"time.end": 1, **overrides})
+
+
 def _build(origin: str, source: _Source, overrides: Mapping[str, Any]) -> Case:
     data = source.data
     try:

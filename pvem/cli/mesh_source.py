@@ -5,7 +5,7 @@ import os
 import sys
 
 from pvem.base.errors import InputError
-from pvem.case.load import Case, builtin_cases, load_case
+from pvem.case.load import Case, builtin_cases, load_case_for_mesh
 from pvem.case.overrides import parse_assignment
 from pvem.mesh.from_case import case_share, mesh_source
 from pvem.mesh.load import declared_cells
@@ -21,7 +21,7 @@ def named_case(args: argparse.Namespace) -> Case | None:
     """The case that `args.source` names, if it is a .toml file, or a built-in name that no file has."""
     source = args.source
     if source.lower().endswith(".toml") or (source.lower() in builtin_cases() and not os.path.exists(source)):
-        return load_case(source, dict(map(parse_assignment, args.set)))
+        return load_case_for_mesh(source, dict(map(parse_assignment, args.set)))
     if args.set:
         raise InputError(f"--set is for a case, and '{source}' is none; name a .toml file")
     return None
