@@ -79,4 +79,4 @@ def _abort(comm: MPI.Comm, error: BaseException) -> None:
         sys.stdout.flush()
         print_error(error, f" on rank {comm.rank}")
         time.sleep(_NOTICE_SECONDS)  # MPICH's launcher drops the output that it has not passed on by the abort
-    comm.Abort(exit_status(error))
+    MPI.COMM_WORLD.Abort(exit_status(error))  # after an abort on another communicator, MPICH may lose the status
