@@ -109,7 +109,7 @@ def _follow(points: Array, offsets: Array, sides: Array, ends: Array, pairs: Arr
                     steps[count, 1] = best
                 here = ends[best]
                 reached = best_along
-                count = count + 1
+                count += 1
             if count > before:
                 break
     return count
