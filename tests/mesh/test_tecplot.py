@@ -70,6 +70,11 @@ PLATE = 'VARIABLES = "X" "Y"\n' + STEEL + FOAM
         {"ZONETYPE=FETRIANGLE, VARSHARELIST=([1-2]=1)": "F=FEPOINT ET=TRIANGLE D=(1,2)", "N=6, E=2": "I=6 J=2"},
         {'"X" "Y"': '"CoordinateX"\n"y [mm]"'},
         {'VARIABLES = "X" "Y"': 'TITLE="a \\"b\\"" variables=x,z'},
+        {"VARIABLES": 'TITLE="FILETYPE=SOLUTION, VARIABLES=p ZONE I=1", FILETYPE=FULL, VARIABLES'},
+        {'"Y"\n': '"Y", FILETYPE=GRID '},  # and the first zone on that line too
+        {'ZONE T="foam"': 'VARIABLES = "Y" "X"\nFILETYPE=SOLUTION\nZONE T="foam"'},
+        {'ZONE T="steel"': r'ZONE AUXDATA path="C:\\" T="steel"'},
+        {"BLOCK\n": 'BLOCK AUXDATA path="C:\\"\n'},
         {'"Y"': '"Y" "Z" "T"', "BLOCK": "BLOCK PASSIVEVARLIST=[3-4]", "[1-2]": "[1-4]"},
         {'"Y"': '"Y" "Z" "T"', "BLOCK": "BLOCK PASSIVEVARLIST = [3, 4]", "[1-2]": "[1-4]"},
         {'"Y"': '"Y" "T"', "1 1 1\n": "1 1 1\n6*7\n", "=1)\n": "=1)\n6*8\n"},  # one variable needs no packing
@@ -116,6 +121,8 @@ def test_cell_centred_tags_and_triangles_among_quadrilaterals(tmp_path, place):
     [
         (", DATAPACKING=BLOCK", "", "zone 1: add DATAPACKING"),
         ('"X" "Y"', '"R" "Z"', "no two coordinates"),
+        ('VARIABLES = "X" "Y"', "", "does not name its variables"),
+        ("VARIABLES", "FILETYPE=SOLUTION VARIABLES", "holds no mesh"),
         ("FETRIANGLE", "FETETRAHEDRON", "3D mesh"),
         ("FETRIANGLE", "FEMIXED", "'MIXED' is not supported"),
         ("[1-2]=1", "[1-2]=2", "zone '2', which does not come before"),

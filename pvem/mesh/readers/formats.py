@@ -34,7 +34,7 @@ FORMATS = (
     Format("MFEM", ".mesh", rb"\A\s*MFEM\s", "mfem"),
     Format("AVS UCD", ".avs .inp .ucd", _first_line(5), "other:read_avs"),
     Format("Abaqus", ".inp", rb"^[ \t]*\*(heading|node|part|include)\b", "abaqus"),
-    Format("Tecplot", ".dat .tec", rb"^[ \t]*(TITLE\s*=.*)?VARIABLES\s*=", "tecplot"),
+    Format("Tecplot", ".dat .tec", rb"^[ \t]*(((TITLE|FILETYPE)\s*=.*)?VARIABLES\s*=|ZONE\b.*=)", "tecplot"),
     Format("PERMAS", ".post .dato .dat", rb"^[ \t]*\$(ENTER COMPONENT|COOR[ \t]*$)", "other:read_permas"),
     Format(
         "Nastran", ".bdf .nas .fem .dat .blk", rb"^[ \t]*(BEGIN[ \t]+BULK|CEND|GRID[*, \t]|INCLUDE[ \t]+')", "nastran"

@@ -38,10 +38,10 @@ class _Zone:
 
 
 def read(path: Path) -> Draft:
-    scanner = Scanner(plain_text(read_bytes(path), ()))
-    if re.search(rb"(?i)\bFILETYPE\s*=\s*SOLUTION\b", scanner.data):
+    file_header, scanner = _split_at_first_zone(plain_text(read_bytes(path), ()))
+    if _outside_strings(rb"\bFILETYPE\s*=\s*SOLUTION\b", file_header):
         raise InputError("a Tecplot solution file holds no mesh; name the grid file that goes with it")
-    names = _variable_names(scanner)
+    names = _variable_names(file_header)
     zones: list[_Zone] = []
     while scanner.skip_to(rb"(?im)^[ \t]*ZONE\b"):
         header = ZoneHeader(scanner, len(names), len(zones))
@@ -56,12 +56,27 @@ def read(path: Path) -> Draft:
     return replace(_joined(kept, names), notes=notes)
 
 
-def _variable_names(scanner: Scanner) -> list[str]:
-    found = re.search(rb"(?im)^[ \t]*(?:TITLE\s*=\s*(?:%b)[\s,]*)?VARIABLES\s*=" % STRING, scanner.data)
+def _outside_strings(pattern: bytes, text: bytes) -> re.Match[bytes] | None:
+    matches = re.finditer(rb"(?im)%b|(?P<wanted>%b)" % (STRING, pattern), text)
+    return next((match for match in matches if match["wanted"]), None)
+
+
+def _split_at_first_zone(text: bytes) -> tuple[bytes, Scanner]:
+    """The file's header and the rest, which may start on the same line. Tecplot ignores any later header."""
+    zone = _outside_strings(rb"^[ \t]*ZONE\b|\bZONE[ \t,]+\w+\s*=", text)
+    end = zone.start() if zone else len(text)
+    return text[:end], Scanner(text[end:], first_line=1 + text.count(b"\n", 0, end))
+
+
+def _variable_names(file_header: bytes) -> list[str]:
+    found = _outside_strings(rb"\bVARIABLES\s*=", file_header)
     if not found:
         raise InputError('the file does not name its variables; start it with a line such as VARIABLES = "X" "Y"')
+    scanner = Scanner(file_header)
     scanner.position = found.end()
     listed = scanner.section(END_OF_RECORD).data
+    if setting := _outside_strings(rb"\b(?:TITLE|FILETYPE)\s*=", listed):
+        listed = listed[: setting.start()]
     return [unquoted(word) for word in re.findall(STRING + rb"|[^\s,]+", listed)]
 
 

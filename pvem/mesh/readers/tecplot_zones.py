@@ -7,7 +7,8 @@ from pvem.base.errors import InputError
 from pvem.mesh.readers.scanner import Scanner
 from pvem.mesh.readers.text import decode, quote
 
-STRING = rb""""(?:\\"|[^"\n])*"|'[^'\n]*'"""
+# A backslash escapes a quote or a backslash, unless the string would then have no end, as in "C:\".
+STRING = rb""""(?:\\["\\]|[^"\n])*+"|"[^"\n]*"|'[^'\n]*'"""
 END_OF_RECORD = rb"(?im)^[ \t]*(ZONE|TEXT|GEOMETRY|CUSTOMLABELS|DATASETAUXDATA|VARAUXDATA|TITLE|FILETYPE|VARIABLES)\b"
 
 _VALUE = STRING + rb"|\([^()]*\)|\[[^][]*\]|[^\s,]+"
@@ -23,7 +24,9 @@ _KEYS = {
 
 
 def unquoted(word: bytes) -> str:
-    return decode(word[1:-1].replace(b'\\"', b'"') if re.fullmatch(STRING, word) else word).strip()
+    if re.fullmatch(STRING, word):
+        word = re.sub(rb'\\(["\\])', rb"\1", word[1:-1])
+    return decode(word).strip()
 
 
 class ZoneHeader:
