@@ -11,7 +11,7 @@ from pvem.base.arrays import Array
 from pvem.base.errors import RunError
 from pvem.operator.linear_solver import LinearSolver
 from pvem.operator.operator import Operator
-from pvem.parallel.collective import global_max, global_min, global_sum
+from pvem.parallel.collective import global_min, global_range, global_sum
 from pvem.parallel.petsc import Resources
 from pvem.space.ghosted import update_ghosts
 from pvem.space.space import Space
@@ -57,9 +57,8 @@ def relative_errors(
 
 
 def extremes_of(spaces: Sequence[Space], state: Array) -> Array:
-    """Of each field, -min u and max u at the vertices: shape (fields, 2)."""
-    values = [space.at_own_vertices(state) for space in spaces]
-    return global_max(spaces[0].comm, [[-each.min(initial=np.inf), each.max(initial=-np.inf)] for each in values])
+    """Of each field, min u and max u at the vertices: shape (fields, 2)."""
+    return np.array([global_range(space.comm, space.at_own_vertices(state)) for space in spaces])
 
 
 def rates_of(operator: Operator, time: float, state: Array, duration: float) -> Array:

@@ -73,8 +73,8 @@ class Estimator:
         self._is_inert = is_inert
         mesh = space.subdomain.mesh
         # Only the owner of a vertex has both cells of its edges. So each end of an edge counts for half of it.
-        is_own = space.subdomain.vertex_owners == space.comm.rank
-        lengths = side_lengths(mesh) * (0.5 * is_own[mesh.connectivity] + 0.5 * is_own[mesh.side_ends()])
+        ends = np.column_stack([mesh.connectivity, mesh.side_ends()])
+        lengths = side_lengths(mesh) * space.subdomain.own_shares(ends)
         positions, weights = gauss(space.order + 1)
         x = None if space.measure.is_uniform else Edges(mesh, np.arange(len(lengths))).points(positions)["x"]
         self._weights = space.measure.weighted(lengths[:, None] * weights, x)

@@ -30,6 +30,11 @@ def successors(offsets: Array) -> Array:
     return following
 
 
+def in_space(vectors: Array) -> Array:
+    """Points or vectors of the plane as VTK stores them: with a third component, and in little-endian doubles."""
+    return np.column_stack([vectors, np.zeros(len(vectors))]).astype("<f8", copy=False)
+
+
 def scramble(keys: Array) -> Array:
     """Well-mixed 64-bit hashes of integers (the SplitMix64 finaliser): randomness that no partition can change."""
     bits = keys.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)

@@ -84,19 +84,21 @@ def load_case(case: CaseLike, overrides: Mapping[str, Any] | None = None) -> Cas
         return _build("case", _Source(dict(case), Path()), overrides or {})
     if not isinstance(case, str | os.PathLike):
         raise InputError(f"a case cannot be {type(case).__name__}; give a path, a built-in name or a dictionary")
-    origin = str(case)
-    path = _find(origin)
-    source = _Source(read_toml(path), path.parent)
-    if path.parent == _BUILTIN and os.path.isfile(f"{origin}.toml"):
-        warning = f"this is the built-in case; for the file in this folder, give {origin}.toml"
-        source = replace(source, warnings=(warning,))
-    return _build(origin, source, overrides or {})
+    return _build(str(case), _read(str(case)), overrides or {})
 
 
 def load_case_for_mesh(name: str, overrides: Mapping[str, Any]) -> Case:
     """A file or a built-in name, which needs no [time] yet, since only its mesh is wanted."""
-    has_time = "time" in read_toml(_find(name))
-    return load_case(name, overrides if has_time else {"time.end": 1, **overrides})
+    source = _read(name)
+    return _build(name, replace(source, data={"time": {"end": 1}, **source.data}), overrides)
+
+
+def _read(name: str) -> _Source:
+    path = _find(name)
+    source = _Source(read_toml(path), path.parent)
+    if path.parent == _BUILTIN and os.path.isfile(f"{name}.toml"):
+        return replace(source, warnings=(f"this is the built-in case; for the file in this folder, give {name}.toml",))
+    return source
 
 
 def _build(origin: str, source: _Source, overrides: Mapping[str, Any]) -> Case:

@@ -147,9 +147,9 @@ class Elements(ABC):
         """integral(f p_a) over the basis, for f at the points of `rule`: (cells, dim P(k))."""
         return np.einsum("cq,cqa->ca", function * self.rule.weights, self.basis(self.rule.x, self.rule.y))
 
-    def load(self, source: Array) -> Array:
-        """integral(f P0 psi_i)."""
-        return np.einsum("ca,can->cn", self.moments(source), self.l2_projector)
+    def integrals(self, function: Array, polynomials: Array) -> Array:
+        """integral(f q) for polynomials q given as coefficients: (cells, dim P(k), n) to (cells, n)."""
+        return np.einsum("ca,can->cn", self.moments(function), polynomials)
 
 
 def node_normals(polygons: Polygons, order: int) -> Array:

@@ -30,7 +30,8 @@ class HigherElements(Elements):
         self._basis = OrthonormalBasis(polygons, order, self.rule)
         nodes = self.nodes()
         self._nodes = nodes[..., 0], nodes[..., 1]
-        moments = np.tile(np.eye(self._inner, dimension(order)), (polygons.count, 1, 1))
+        moments = np.eye(self._inner, dimension(order))
+        moments = np.broadcast_to(moments, (polygons.count, *moments.shape))
         self._of_polynomials = np.concatenate([self._basis(*self._nodes), moments], axis=1)  # D
         self._gradient = _project_gradient(
             polygons.vertices, polygons.area, lobatto(order)[1], self._of_polynomials, self._basis.derivatives

@@ -78,7 +78,7 @@ class MassAssembler:
         if space.measure.is_uniform:
             volumes = batch.polygons.area[:, None] * elements.l2_projector[:, 0]
         else:
-            volumes = elements.load(batch.weighted(np.ones((batch.polygons.count, 1))))
+            volumes = elements.integrals(batch.weighted(np.ones((batch.polygons.count, 1))), elements.l2_projector)
         self._volumes.add(batch.materials, batch.dofs, volumes)
         if self._heats:
             heats = elements.lumped_mass * self._unit[batch.dofs]

@@ -5,13 +5,14 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 
+from pvem.base.arrays import in_space
 from pvem.base.errors import InputError
 from pvem.base.files import replacing
 from pvem.mesh.vtu import write_appended
 from pvem.output.reader import SavedResult
 from pvem.output.snapshot import Snapshot, mesh_of
 from pvem.output.subdivision import Subdivision
-from pvem.output.vtkhdf import POLYGON, in_space, paths_of
+from pvem.output.vtkhdf import POLYGON, paths_of
 
 _LAGRANGE_TRIANGLE = 69
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pvem.base.arrays import Array, ranges
+from pvem.base.arrays import Array, in_space, ranges
 from pvem.mesh.polygons import MAX_CELL_VERTICES
 from pvem.output import vtkhdf
 from pvem.output.flux import Flux
@@ -40,7 +40,7 @@ class Slabs:
     def of_mesh(self) -> Iterator[tuple[str, Array]]:
         mesh = self._space.subdomain.mesh
         own = self._space.subdomain.own_cells
-        yield "Points", vtkhdf.in_space(self._vertices.to_slab(mesh.points))
+        yield "Points", in_space(self._vertices.to_slab(mesh.points))
         ends = np.cumsum(self._cells.to_slab(mesh.sizes[own]), dtype="<i8")
         ends += self._comm.exscan(int(ends[-1:].sum())) or 0
         yield "Offsets", ends if self._comm.rank else np.insert(ends, 0, 0)
@@ -54,7 +54,7 @@ class Slabs:
         for field, name in enumerate(self.names):
             paths = vtkhdf.paths_of(self.names, name)
             yield paths.values, self._vertices.to_slab(state[self._vertex_dofs[field]])
-            yield paths.flux, vtkhdf.in_space(self._cells.to_slab(self._fluxes[field](time, state)))
+            yield paths.flux, in_space(self._cells.to_slab(self._fluxes[field](time, state)))
             if self._sides:
                 yield paths.on_sides, self._sides.to_slab(self._full_orders[field].on_sides(state))
                 yield paths.moments, self._cells.to_slab(self._full_orders[field].moments(state))

@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from pvem.base.arrays import Array
 from pvem.base.files import sync
 
 FORMAT_VERSION = 3  # a file gets the lowest that holds it: 2 brought several fields, and 3 a changing mesh
@@ -39,11 +38,6 @@ def paths_of(fields: Sequence[str], name: str) -> FieldPaths:
     return FieldPaths(
         f"PointData/{name}", f"CellData/flux{suffix}", f"/pvem/on_sides{suffix}", f"/pvem/moments{suffix}"
     )
-
-
-def in_space(vectors: Array) -> Array:
-    """VTK's points and vectors have three components."""
-    return np.column_stack([vectors, np.zeros(len(vectors))]).astype("<f8", copy=False)
 
 
 def field_names(file: Any) -> tuple[str, ...]:

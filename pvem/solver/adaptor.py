@@ -185,7 +185,7 @@ class Adaptor:
         state = scheme.state(time)
         with self._clock("mesh"):
             extremes = extremes_of(model.spaces, state)
-            least_ranges = 1e-6 * extremes.max(axis=1)
+            least_ranges = 1e-6 * np.abs(extremes).max(axis=1)
             if time > 0:
                 instant = Instant(time, state, rates_of(scheme.operator, time, state, self._time.duration), span=time)
                 least_ranges += 1e-2 * np.abs(extremes - self._initial_extremes).max(axis=1)

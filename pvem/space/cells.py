@@ -106,7 +106,7 @@ class Batch:
 
     def load(self, source: Array) -> Array:
         """Of f at the points of the rule, shape (cells, dofs of a cell)."""
-        return np.einsum("ca,can->cn", self.elements.moments(self.weighted(source)), self.test_functions)
+        return self.elements.integrals(self.weighted(source), self.test_functions)
 
     def conductivity(self) -> tuple[Array, Array, Array]:
         """Kxx, Kxy and Kyy at the points of the rule, or as one column if none varies; 0 where K has u or t."""

@@ -73,6 +73,7 @@ class DofMap:
         # The name of each row, which no partition changes.
         keys = np.concatenate([nodes.keys * len(fields) + index for index, nodes in enumerate(fields)])
         self.row_keys = keys[own_free]
+        del keys
         # Going through the cells in this order fills matrices and vectors from front to back.
         self.cell_order = cells_by_first_dof(self.fields[0].offsets, self.fields[0].cell_dofs, self.n_local)
 

@@ -102,7 +102,7 @@ def test_the_diagonal_mass_is_positive_and_exact_against_low_degrees(vertices, o
     assert weights @ unknowns_of(element, 0, 0) ** 2 == pytest.approx(area)
     if order > 1:
         assert len(weights) == len(vertices) * order + dimension(order - 2)
-        exact = element.load(element.rule.x ** (order - 2))[0]
+        exact = element.integrals(element.rule.x ** (order - 2), element.l2_projector)[0]
         assert weights * unknowns_of(element, order - 2, 0) == pytest.approx(exact, abs=1e-9 * abs(exact).max())
 
 
