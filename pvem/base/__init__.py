@@ -1,1 +1,1 @@
-"""What every layer needs: errors, array idioms, and writing files whole."""
+"""What every layer needs: errors, array idioms, and writing files and lines whole."""

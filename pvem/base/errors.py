@@ -7,6 +7,8 @@ import traceback
 import unicodedata
 from collections.abc import Callable, Iterable
 
+from pvem.base.streams import print_whole
+
 Warn = Callable[[str], None]
 
 
@@ -44,7 +46,7 @@ def exit_status(error: BaseException) -> int:
 def print_error(error: BaseException, where: str = "") -> None:
     if os.environ.get("PVEM_TRACEBACK"):
         traceback.print_exception(error)
-    print(f"pvem: error{where}: {describe(error)}", file=sys.stderr, flush=True)
+    print_whole(f"pvem: error{where}: {describe(error)}", sys.stderr)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -7,6 +7,7 @@ import sys
 from typing import Any, TextIO
 
 from pvem.api import Solver
+from pvem.base.streams import print_whole
 from pvem.parallel.startup import start
 
 STOPPED_EARLY = 75
@@ -66,7 +67,7 @@ def execute(args: argparse.Namespace) -> int:
         solver.advance()
         summary = solver.summary()
     if comm.rank == 0:
-        print(as_json(summary) if args.json else as_text(summary), file=stdout, flush=True)
+        print_whole(as_json(summary) if args.json else as_text(summary), stdout)
     if summary["stopped_by"]:
         console.note(
             f"stopped by {summary['stopped_by']} with a checkpoint at t = {summary['time']:g}; go on with --restart"

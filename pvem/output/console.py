@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
 
+from pvem.base.streams import print_whole
 from pvem.kernels.compile_clock import COMPILE_CLOCK
 
 _LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun", "hydra_pmi_proxy")
@@ -50,7 +51,7 @@ def announce_compiling() -> None:
 
 
 def _say(message: str) -> None:
-    print(f"pvem: {message}", file=sys.stderr, flush=True)
+    print_whole(f"pvem: {message}", sys.stderr)
 
 
 def _lines(end: float) -> Progress:

@@ -1,6 +1,7 @@
 """Where a study's runs take place: on all ranks, with rank 0 doing the writing."""
 
 import math
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 from pvem.base.errors import PvemError
+from pvem.base.streams import print_whole
 from pvem.case.load import Case
 from pvem.mesh.generators import count_cells, is_generator
 from pvem.output.console import Console
@@ -97,7 +99,7 @@ class Bench:
 
     def show(self, title: str, table: str) -> None:
         if self.comm.rank == 0:
-            print(f"{title}\n\n{table}\n", flush=True)
+            print_whole(f"{title}\n\n{table}\n", sys.stdout)
 
 
 @contextmanager

@@ -2,6 +2,7 @@ import json
 import os
 import pty
 import subprocess
+import sys
 
 import pytest
 from support import DATA, command, python, run, said, solve
@@ -102,3 +103,12 @@ def test_an_example_runs_as_printed(tmp_path, capsys):
     assert solve(tmp_path / "case.toml").summary["errors"]["l2"] < 1e-13
     assert main(["example"]) == 0 and "nafems-t3" in capsys.readouterr().out
     assert main(["example", "pach"]) == 2 and "did you mean 'patch'" in capsys.readouterr().err
+
+
+def test_no_line_is_written_in_pieces_for_a_launcher_to_interleave(monkeypatch, tmp_path):
+    writes = []
+    for stream in (sys.stdout, sys.stderr):
+        monkeypatch.setattr(stream, "write", writes.append)
+    assert main(["run", "--mesh", "quad:2x2", "--output", str(tmp_path)]) == 0
+    assert main(["run", "--mesh", "quad:0x0"]) == 2
+    assert len(writes) >= 3 and all(text.endswith("\n") for text in writes)
