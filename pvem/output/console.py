@@ -18,9 +18,10 @@ Progress = Callable[[float, int], None]
 
 
 class Console:
-    def __init__(self, rank: int, verbose: bool) -> None:
+    def __init__(self, rank: int, verbose: bool, shows_progress: bool = True) -> None:
         self._speaks = rank == 0
         self._verbose = verbose and rank == 0
+        self._shows_progress = self._verbose and shows_progress
         if self._verbose:
             announce_compiling()
 
@@ -35,7 +36,7 @@ class Console:
     @contextmanager
     def progress(self, start: float, end: float) -> Iterator[Progress]:
         """A function to call with the time and the steps so far: a bar on a terminal, or ever rarer lines in a log."""
-        if not self._verbose or end <= start:
+        if not self._shows_progress or end <= start:
             yield lambda now, steps: None
         elif _on_terminal():
             with _bar(start, end) as show:

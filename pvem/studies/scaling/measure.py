@@ -70,8 +70,12 @@ def measure_point(comm: MPI.Comm, folder: Path, ranks: int) -> None:
     scratch = point_file(folder, ranks, "output")
     if case.directory:  # writing is timed too, but never into the folder that holds the user's results
         case = replace(case, directory=scratch)
-    _timed_run(case, comm, min(plan.steps, _WARM_UP_STEPS), Console(comm.rank, verbose=True))
-    runs = [_timed_run(case, comm, plan.steps, Console(1, verbose=False)) for _ in range(plan.repeats)]
+    console = Console(comm.rank, verbose=True, shows_progress=False)  # the runs stop long before the end time
+    _timed_run(case, comm, min(plan.steps, _WARM_UP_STEPS), console)
+    runs = []
+    for repeat in range(plan.repeats):
+        console.note(f"timed run {repeat + 1} of {plan.repeats}, of up to {plan.steps:,} steps")
+        runs.append(_timed_run(case, comm, plan.steps, Console(1, verbose=False)))
     seats = comm.gather(my_seat())
 
     def save() -> None:
