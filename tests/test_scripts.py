@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import venv
 from pathlib import Path
 
 import pytest
@@ -121,6 +122,21 @@ def test_setup_never_empties_a_folder_that_it_did_not_make(checkout, tmp_path, c
         assert result.returncode == 2
         assert "PVEM_VENV" in result.stderr
     assert (tmp_path / "mine" / content).read_text() == "precious"
+
+
+@pytest.mark.parametrize("has_mpi", [True, False])
+def test_an_environment_lends_its_packages_and_its_own_mpi(tmp_path, monkeypatch, has_mpi):
+    monkeypatch.delenv("MPI4PY_LIBMPI", raising=False)
+    lender, borrower = tmp_path / "it's lent", tmp_path / "borrower"
+    for folder in (lender, borrower):
+        venv.create(folder, symlinks=True)
+    (next(lender.glob("lib/*/site-packages")) / "lent.py").touch()
+    if has_mpi:
+        (lender / "lib/libmpi.so.12").touch()
+    paths = call(lender / "bin/python", ROOT / "scripts/lib/inspect_stack.py", "paths").stdout
+    (next(borrower.glob("lib/*/site-packages")) / "petsc.pth").write_text(paths)
+    found = call(borrower / "bin/python", "-c", "import lent, os; print(os.environ.get('MPI4PY_LIBMPI'))").stdout
+    assert found.strip() == str(lender / "lib" if has_mpi else None)
 
 
 def test_setup_names_the_stacks(checkout):

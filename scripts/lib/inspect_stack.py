@@ -47,6 +47,10 @@ def paths() -> None:
     for folder in (Path(entry).absolute() for entry in sys.path[1:]):
         if folder.is_dir() and folder != standard and folder.name != "lib-dynload":
             print(folder)
+    # PyPI's mpi4py looks for MPI in the running environment, and would otherwise take the system's.
+    libraries = Path(sys.prefix, "lib")
+    if any(libraries.glob("libmpi.so*")):
+        print(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {str(libraries)!a})")
 
 
 def requirements(pyproject: str, level: str) -> None:

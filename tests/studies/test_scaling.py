@@ -74,6 +74,7 @@ def test_a_weak_study_takes_the_same_steps_on_growing_meshes_and_spares_the_resu
     assert two["status"] == ("ok" if min(len(my_seat().cores), my_seat().quota) >= 2 else "oversubscribed")
     assert [path.read_text() for path in (tmp_path / "mine").iterdir()] == ["precious"]
     assert not list((tmp_path / folder).glob("*.output"))
+    assert "timed run 1 of" in (tmp_path / folder / "ranks-2.log").read_text()
 
 
 def test_two_ranks_confined_to_one_core_are_marked(monkeypatch):
