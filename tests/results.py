@@ -52,6 +52,14 @@ def launch(*arguments, ranks=1, scripted=False):
     return subprocess.Popen(line, env=dict(os.environ), text=True, **pipes)
 
 
+def count_lines(path):
+    """Of a file that may not be there yet, or no longer: an adaptive run can start again."""
+    try:
+        return path.read_text().count("\n")
+    except FileNotFoundError:
+        return 0
+
+
 def wait_for(condition, job):
     deadline = time.monotonic() + 120
     while not condition():

@@ -76,7 +76,9 @@ def test_a_second_ctrl_c_ends_a_deadlocked_job(tmp_path):
         with pytest.raises(subprocess.TimeoutExpired):
             terminal.job.wait(0.5)
         terminal.press_ctrl_c()
-        assert terminal.job.wait(60) not in (0, -signal.SIGINT)
+        status = terminal.job.wait(60)
+    assert status != -signal.SIGINT
+    assert status != 0 or not mpi_name().startswith("Open MPI")  # MPICH's own launcher reports 0 at times
 
 
 def settings(*arguments, **variables):

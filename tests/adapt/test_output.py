@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
-from results import assert_same_results, kill, launch, states, wait_for
+from results import assert_same_results, count_lines, kill, launch, states, wait_for
 from support import DATA, figures, solve
 
 import pvem
@@ -67,8 +67,7 @@ def test_a_kill_and_a_restart_on_other_ranks(tmp_path):
     keys |= {"time.end": 0.2, "time.tolerance": 1e-2, "output.checkpoint_seconds": 0}
     folder = tmp_path / "killed"
     job = launch("moving-spot", *(f"--set={key}={value}" for key, value in keys.items()), "--output", folder, ranks=2)
-    table = folder / "history.csv"
-    wait_for(lambda: table.exists() and table.read_text().count("\n") > 8, job)
+    wait_for(lambda: count_lines(folder / "history.csv") > 8, job)
     kill(job)
     job.communicate()
     assert 3 <= len(states(folder)) < 11

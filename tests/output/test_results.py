@@ -11,7 +11,7 @@ import time
 
 import numpy as np
 import pytest
-from results import assert_same_results, history, kill, launch, states, wait_for
+from results import assert_same_results, count_lines, history, kill, launch, states, wait_for
 from support import DATA, python, run, said, solve
 
 from pvem import InputError
@@ -74,7 +74,7 @@ def test_twenty_kills_on_changing_ranks(tmp_path):
     for kills in range(20):
         job = launch(*arguments, "--output", folder, "--restart", ranks=1 + kills % 3)
         rows = 2 + 3 * kills
-        wait_for(lambda rows=rows: table.exists() and table.read_text().count("\n") > rows, job)
+        wait_for(lambda rows=rows: count_lines(table) > rows, job)
         time.sleep(random.uniform(0, 0.03))
         kill(job)
         job.communicate()

@@ -3,16 +3,19 @@ import json
 import os
 import runpy
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from mpi4py import MPI
 from support import DATA, ROOT
 
 from pvem.cli.main import main
 from pvem.mesh.generators import count_cells, generate
 from pvem.studies.scaling.cores import Seat, is_oversubscribed, my_seat
+from pvem.studies.scaling.measure import measure_point
 from pvem.studies.scaling.plan import grown, read_plan
 from pvem.studies.scaling.results import PHASES, rows_of
 
@@ -74,7 +77,6 @@ def test_a_weak_study_takes_the_same_steps_on_growing_meshes_and_spares_the_resu
     assert two["status"] == ("ok" if min(len(my_seat().cores), my_seat().quota) >= 2 else "oversubscribed")
     assert [path.read_text() for path in (tmp_path / "mine").iterdir()] == ["precious"]
     assert not list((tmp_path / folder).glob("*.output"))
-    assert "timed run 1 of" in (tmp_path / folder / "ranks-2.log").read_text()
 
 
 def test_two_ranks_confined_to_one_core_are_marked(monkeypatch):
@@ -87,6 +89,14 @@ def test_two_ranks_confined_to_one_core_are_marked(monkeypatch):
         os.sched_setaffinity(0, allowed)
     assert table()[2]["status"] == "oversubscribed"
     assert table()[2]["speedup"] == table()[2]["integrate_efficiency"] == table()[2]["halo_wait_share"] == ""
+
+
+def test_a_point_forecasts_no_end_that_it_will_not_reach(monkeypatch, capsys):
+    assert study("--mesh", "quad:64x64", "--ranks", 1, *QUICK, *NO_LAUNCH) == 1
+    monkeypatch.setattr("pvem.output.console._FIRST_LINE_SECONDS", 0)
+    measure_point(MPI.COMM_SELF, Path("scaling").resolve(), 1)
+    assert json.loads(Path("scaling/ranks-1.json").read_text())["steps"] == 12
+    assert "remaining" not in capsys.readouterr().err
 
 
 def test_strong_efficiency(made_up):

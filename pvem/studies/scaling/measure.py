@@ -72,10 +72,7 @@ def measure_point(comm: MPI.Comm, folder: Path, ranks: int) -> None:
         case = replace(case, directory=scratch)
     console = Console(comm.rank, verbose=True, shows_progress=False)  # the runs stop long before the end time
     _timed_run(case, comm, min(plan.steps, _WARM_UP_STEPS), console)
-    runs = []
-    for repeat in range(plan.repeats):
-        console.note(f"timed run {repeat + 1} of {plan.repeats}, of up to {plan.steps:,} steps")
-        runs.append(_timed_run(case, comm, plan.steps, Console(1, verbose=False)))
+    runs = [_timed_run(case, comm, plan.steps, Console(1, verbose=False)) for _ in range(plan.repeats)]
     seats = comm.gather(my_seat())
 
     def save() -> None:
