@@ -4,6 +4,5 @@ from typing import TextIO
 
 
 def print_whole(text: str, file: TextIO) -> None:
-    """With its line end in one write. Under PYTHONUNBUFFERED, `print` takes two, and another line may come between."""
-    file.write(f"{text}\n")
-    file.flush()
+    """Under PYTHONUNBUFFERED, `print` writes its own line end apart, and another line may come between."""
+    print(f"{text}\n", end="", file=file, flush=True)

@@ -111,4 +111,4 @@ def test_no_line_is_written_in_pieces_for_a_launcher_to_interleave(monkeypatch, 
         monkeypatch.setattr(stream, "write", writes.append)
     assert main(["run", "--mesh", "quad:2x2", "--output", str(tmp_path)]) == 0
     assert main(["run", "--mesh", "quad:0x0"]) == 2
-    assert len(writes) >= 3 and all(text.endswith("\n") for text in writes)
+    assert len(writes) >= 3 and all(text.endswith("\n") for text in writes if text)
