@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
     from pvem.base.arrays import Array
     from pvem.case.load import Case
-    from pvem.solver.session import Session
+    from pvem.solver.backend import Session
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Solver:
         from pvem.parallel.startup import start
 
         comm = start(comm=comm)
-        from pvem.solver.session import Session
+        from pvem.solver.backend import Session
 
         self._session: Session | None = Session(comm, verbose, overwrite)
         try:

@@ -96,9 +96,9 @@ def as_arrays(mesh):
 def model_of(case="manufactured", comm=None, **overrides):
     """The discrete form of a case, for tests that look inside."""
     from pvem.case.load import load_case
+    from pvem.equation.discrete_case import Model
     from pvem.output.stopwatch import Stopwatch
     from pvem.parallel.startup import start
-    from pvem.solver.model import Model
 
     loaded = load_case(case, {key.replace("__", "."): value for key, value in overrides.items()})
     return Model(loaded, comm or start(), print, Stopwatch())

@@ -27,7 +27,7 @@ def test_a_sum_of_blocks_times_a_vector(seed):
 
 @pytest.mark.parametrize("mesh", [{"source": "voronoi:12"}, {"source": "quad:3x1", "periodic": ["x", "y"]}])
 def test_a_symmetric_matrix_is_the_sum_of_its_cells(mesh):
-    from pvem.space.symmetric import SymmetricMatrix
+    from pvem.linalg.symmetric import SymmetricMatrix
 
     model = model_of({"mesh": mesh, "method": {"order": 2}, "time": {"end": 1}})
     dofmap = model.space.dofmap

@@ -9,11 +9,11 @@ from pvem.adapt.estimator import WEIGHTS, Estimator, Instant
 from pvem.adapt.mesh import AdaptedMesh
 from pvem.base.arrays import Array
 from pvem.base.errors import RunError
-from pvem.operator.linear_solver import LinearSolver
-from pvem.operator.operator import Operator
+from pvem.dofs.ghosted import update_ghosts
+from pvem.equation.equation import Operator
+from pvem.linalg.linear_solver import LinearSolver
 from pvem.parallel.collective import global_min, global_range, global_sum
 from pvem.parallel.petsc import Resources
-from pvem.space.ghosted import update_ghosts
 from pvem.space.space import Space
 
 

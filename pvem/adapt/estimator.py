@@ -17,11 +17,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pvem.base.arrays import Array
-from pvem.case.expression import variable
-from pvem.case.formula import Formula
 from pvem.case.physics import Condition, NeumannBC, Physics, RadiationBC, RobinBC
 from pvem.element.base import dimension
 from pvem.element.quadrature import gauss, polygon_rule
+from pvem.equation.terms.boundary_flux import radiated_flux
+from pvem.equation.terms.contact import ContactFlux
+from pvem.formula.expression import variable
+from pvem.formula.formula import Formula
 from pvem.kernels.compiled import kernel
 from pvem.mesh.measures import side_lengths
 from pvem.mesh.topology import twins
@@ -29,8 +31,6 @@ from pvem.parallel.collective import together
 from pvem.space.cells import Batch, Cells
 from pvem.space.edges import Edges
 from pvem.space.quadrature import edge_quadrature
-from pvem.terms.boundary_flux import radiated_flux
-from pvem.terms.contact import ContactFlux
 
 # a, b and c for each order, by least squares on the true errors of ten problems.
 WEIGHTS = {1: (0.1, 0.18, 0.56), 2: (0.33, 0.06, 0.45), 3: (0.08, 0.06, 0.52), 4: (0.06, 0.07, 0.4)}

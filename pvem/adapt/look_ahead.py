@@ -7,18 +7,18 @@ import numpy as np
 from pvem.adapt.mesh import AdaptedMesh
 from pvem.adapt.scouting import Datum, scout
 from pvem.base.arrays import Array
-from pvem.case.calculus import separate
-from pvem.case.expression import parts_free_of_fields
-from pvem.case.formula import Formula
-from pvem.case.intervals import Interval
 from pvem.case.load import Case
 from pvem.case.schedule import JUMP_ULPS
+from pvem.equation.data_limits.timeline import Timeline
+from pvem.formula.calculus import separate
+from pvem.formula.expression import parts_free_of_fields
+from pvem.formula.formula import Formula
+from pvem.formula.intervals import Interval
 from pvem.mesh.refine.forest import Forest
 from pvem.parallel.collective import global_max
 from pvem.parallel.forest import balance, leaf_count
 from pvem.parallel.remote import RemoteRows
 from pvem.space.space import Space
-from pvem.time.timeline import Timeline
 
 _SHARE = 0.02  # of a datum's variation, that one cell may have at order 1: a Gaussian gets cells of half its radius
 _SHARE_ON_EDGES = 0.1

@@ -19,7 +19,7 @@ from pvem.parallel.collective import global_max, global_sum
 from pvem.parallel.forest import leaves_of, spread
 from pvem.parallel.remote import RemoteRows, run_starts
 from pvem.parallel.roots import roots_of
-from pvem.space.refined import Refined, given_roots, refined_to_size, refined_where, size_formula, subdomain_of
+from pvem.space.domain.refined import Refined, given_roots, refined_to_size, refined_where, size_formula, subdomain_of
 
 _TOLERATED_LOAD = 1.1
 

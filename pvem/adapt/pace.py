@@ -1,8 +1,8 @@
 """Noticing that refinement has made the steps so short that a run will take very long."""
 
 from pvem.base.errors import Warn
-from pvem.time.controllers import Controller
-from pvem.time.tableaus import SSP
+from pvem.stepping.integrator import Controller
+from pvem.stepping.tableaus import SSP
 
 _WINDOW = 10_000  # applications of the operator, over which the pace is taken
 _TOO_MANY = 500_000  # still to come; a run under error control mostly needs under a tenth of that

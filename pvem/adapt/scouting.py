@@ -10,8 +10,8 @@ import numpy as np
 from mpi4py import MPI
 
 from pvem.base.arrays import Array, group_of
-from pvem.case.formula import Formula
-from pvem.case.intervals import Interval, value_range
+from pvem.formula.formula import Formula
+from pvem.formula.intervals import Interval, value_range
 from pvem.mesh.boxes import boxes_around
 from pvem.mesh.measures import cell_boxes
 from pvem.mesh.refine.forest import Forest

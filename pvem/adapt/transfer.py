@@ -12,13 +12,13 @@ from pvem.adapt.mesh import Overlaps
 from pvem.adapt.pieces import PieceAssembler, interpolate
 from pvem.base.arrays import Array, offsets_of, ranges
 from pvem.case.physics import Physics
-from pvem.operator.enthalpy import EnthalpyAssembler
-from pvem.operator.operator import Operator
+from pvem.dofs.ghosted import Ghosted, update_ghosts
+from pvem.equation.enthalpy import EnthalpyAssembler
+from pvem.equation.equation import Operator
 from pvem.parallel.collective import global_range, global_sum, together
 from pvem.parallel.petsc import Resources
 from pvem.parallel.remote import RemoteRows
 from pvem.space.cells import Batch, Cells
-from pvem.space.ghosted import Ghosted, update_ghosts
 
 _ROUND_OFF = 1e-15
 

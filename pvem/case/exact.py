@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 
 from pvem.base.errors import InputError
-from pvem.case import calculus
-from pvem.case.expression import ZERO, Node, apply, substitute, variable
-from pvem.case.formula import Formula
 from pvem.case.physics import Material
+from pvem.formula import calculus
+from pvem.formula.expression import ZERO, Node, apply, substitute, variable
+from pvem.formula.formula import Formula
 
 
 def by_material(nodes: Sequence[Node]) -> Node:

@@ -10,17 +10,17 @@ from typing import Any
 import msgspec
 
 from pvem.base.errors import InputError, suggest
-from pvem.case.expression import Node
 from pvem.case.fields import of_field, read_field_names
-from pvem.case.lookup import Lookup
 from pvem.case.overrides import as_entries, override
 from pvem.case.physics import Physics
 from pvem.case.reading import read_physics
 from pvem.case.schema import Settings
-from pvem.case.tables import read_tables
+from pvem.case.tables.load import read_tables
 from pvem.case.text import read_toml
 from pvem.case.validation import validate
 from pvem.case.values import Names, check_name, read_parameters
+from pvem.formula.expression import Node
+from pvem.formula.lookup import Lookup
 
 CaseLike = str | os.PathLike[str] | Mapping[str, Any]
 

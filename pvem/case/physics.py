@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from pvem.case.expression import walk
-from pvem.case.formula import Formula, UserArray
+from pvem.formula.expression import walk
+from pvem.formula.formula import Formula, UserArray
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,7 @@ from msgspec import structs
 from pvem.base.errors import InputError, suggest
 from pvem.case.bounds import read_bounds
 from pvem.case.exact import by_material, derived_source, exact_names
-from pvem.case.expression import ZERO, Node, substitute, variable
 from pvem.case.fields import acts_on, of_field, section_of_field
-from pvem.case.formula import Formula
 from pvem.case.physics import (
     Boundary,
     Condition,
@@ -24,9 +22,11 @@ from pvem.case.physics import (
     RadiationBC,
     RobinBC,
 )
-from pvem.case.regularize import split_off_source
 from pvem.case.schema import BoundarySection, ContactSection, MaterialSection, PointSourceSection, Settings
 from pvem.case.values import Names, ValueReader, required_count
+from pvem.formula.expression import ZERO, Node, substitute, variable
+from pvem.formula.formula import Formula
+from pvem.formula.regularize import split_off_source
 
 _ABSOLUTE_ZERO = {"C": -273.15, "K": 0.0}
 

@@ -10,9 +10,9 @@ import numpy as np
 from msgspec import inspect
 
 from pvem.base.errors import InputError, suggest
-from pvem.case.expression import Node
-from pvem.case.parser import parse
 from pvem.case.schema import ENTRIES, SCHEMES, VERSION, Settings
+from pvem.formula.expression import Node
+from pvem.formula.parser import parse
 
 _WORDS = {"`float`": "a number", "`int`": "a whole number", "`str`": "text", "`array`": "a list"}
 _WORDS |= {"`object`": "a table", "`bool`": "true or false", " | null": "", " <= 1e+300": " that is finite"}

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from pvem.base.errors import InputError
-from pvem.case.expression import ZERO, Node, number, other_field, variable
-from pvem.case.formula import Callback, Formula, UserArray
-from pvem.case.lookup import Lookup
-from pvem.case.parser import RESERVED, parse
 from pvem.case.physics import Selector, Tensor
+from pvem.formula.expression import ZERO, Node, number, other_field, variable
+from pvem.formula.formula import Callback, Formula, UserArray
+from pvem.formula.lookup import Lookup
+from pvem.formula.parser import RESERVED, parse
 
 VARIABLES = {"t", "x", "y", "u", "nx", "ny", "exact", "exact_flux"}
 

@@ -36,7 +36,7 @@ def case_mesh(case: Case, bytes_per_cell: int, remedy: str) -> Mesh:
     from pvem.parallel.startup import load_libraries, start
 
     comm = start(comm=load_libraries()[0].COMM_SELF)
-    from pvem.space.refined import sized_mesh
+    from pvem.space.domain.refined import sized_mesh
 
     return sized_mesh(case, comm, to_stderr).mesh
 

@@ -13,7 +13,7 @@ from pvem.output.identity import mesh_differences, mesh_identity
 from pvem.output.recorder import Recorder
 from pvem.output.series import ChangingSeries
 from pvem.space.cells import Cells
-from pvem.time.controllers import Controller
+from pvem.stepping.integrator import Controller
 
 
 class AdaptiveRecorder(Recorder):

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from pvem.base.errors import InputError
 from pvem.base.files import sync, write_text
+from pvem.monitors.readings import Reading
 from pvem.output.folder import RESTART_REMEDY, writing
-from pvem.output.monitor import Reading
 
 
 def as_row(readings: Mapping[str, Reading]) -> dict[str, float]:

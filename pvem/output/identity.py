@@ -8,9 +8,9 @@ import msgspec
 import numpy as np
 
 from pvem.base.arrays import Array, scramble
-from pvem.case.formula import Callback, UserArray
 from pvem.case.load import Case
-from pvem.case.lookup import Lookup
+from pvem.formula.formula import Callback, UserArray
+from pvem.formula.lookup import Lookup
 from pvem.parallel.collective import global_sum
 from pvem.space.space import Space
 

@@ -73,7 +73,7 @@ class SavedResult:
 
     def sample(self, points: ArrayLike, state: int = -1, field: str | None = None) -> Array:
         """A field at `points`, shape (n, 2), at the full order of the elements. It is NaN outside the mesh."""
-        from pvem.case.condition import TOLERANCE
+        from pvem.formula.condition import TOLERANCE
         from pvem.space.locate import as_points
 
         return saved_state(self, state, field)(as_points(points), TOLERANCE)

@@ -15,14 +15,14 @@ from pvem.case.load import Case
 from pvem.output import checkpoint, folder, history
 from pvem.output.console import Console
 from pvem.output.identity import case_differences, mesh_differences, mesh_identity, plain
-from pvem.output.summary import as_json
 from pvem.output.writers import Writers
 from pvem.parallel.collective import on_root
 from pvem.parallel.ordering import Ordering
 from pvem.parallel.startup import library_versions
+from pvem.solver.summary import as_json
 from pvem.space.cells import Cells
 from pvem.space.space import Space
-from pvem.time.controllers import Controller
+from pvem.stepping.integrator import Controller
 
 if TYPE_CHECKING:  # h5py takes a while to load
     from pvem.output.series import Series

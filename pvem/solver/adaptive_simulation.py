@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any, cast
 from mpi4py import MPI
 
 from pvem.adapt.pace import PaceWatch
+from pvem.adapt.steady import SteadyAdaptor
+from pvem.adapt.transient import TransientAdaptor
 from pvem.base.arrays import Array
 from pvem.case.schedule import SAME_TIME, Stop, stops_after
-from pvem.operator.linear_solver import LinearSolvers
+from pvem.equation.discrete_case import Model
+from pvem.linalg.linear_solver import LinearSolvers
 from pvem.output.recorder import Recorder
 from pvem.parallel.collective import global_max
 from pvem.parallel.petsc import Resources
-from pvem.parallel.watch import Verdict
-from pvem.solver.model import Model
-from pvem.solver.simulation import Simulation
-from pvem.solver.steady_adaptor import SteadyAdaptor
-from pvem.solver.transient_adaptor import TransientAdaptor
+from pvem.parallel.stop_policy import Verdict
+from pvem.solver.run import Simulation
 
 if TYPE_CHECKING:
     from pvem.output.adaptive_recorder import AdaptiveRecorder

@@ -8,23 +8,23 @@ from pvem.base.arrays import Array
 from pvem.base.errors import InputError
 from pvem.case.fields import of_field
 from pvem.case.schedule import output_interval
-from pvem.operator.anchors import check_anchored
-from pvem.operator.linear_solver import LinearSolvers
-from pvem.operator.spectrum import Spectrum, cheap_spectrum, measure_spectrum
+from pvem.equation.anchors import check_anchored
+from pvem.equation.discrete_case import Model
+from pvem.equation.scales import default_absolute_tolerance
+from pvem.equation.spectrum import Spectrum, cheap_spectrum, measure_spectrum
+from pvem.linalg.linear_solver import LinearSolvers
+from pvem.monitors.scheme_switch import AutoControl
 from pvem.output.console import Console
 from pvem.parallel.petsc import Resources
-from pvem.solver.model import Model
-from pvem.time.auto import AutoControl
-from pvem.time.controllers import Controller, EqualSteps, SteadyState
-from pvem.time.costs import Costs, implicit_euler_step
-from pvem.time.error_control import Accuracy, ErrorControl
-from pvem.time.expectation import default_absolute_tolerance
-from pvem.time.implicit import DIRK, Steady
-from pvem.time.rkl2 import RKL2
-from pvem.time.scheme import Scheme
-from pvem.time.ssp import SSPRungeKutta
-from pvem.time.stability_control import StabilityControl
-from pvem.time.tableaus import IMPLICIT, SSP
+from pvem.stepping.costs import Costs, implicit_euler_step
+from pvem.stepping.error_control import Accuracy, ErrorControl
+from pvem.stepping.implicit import DIRK, Steady
+from pvem.stepping.integrator import Controller, EqualSteps, SteadyState
+from pvem.stepping.rkl2 import RKL2
+from pvem.stepping.ssp import SSPRungeKutta
+from pvem.stepping.stable_steps import StabilityControl
+from pvem.stepping.stepper import Scheme
+from pvem.stepping.tableaus import IMPLICIT, SSP
 
 # How many times longer than the data would like a fixed step may be. Smooth data are left to the scheme's own order.
 _LENIENCE = 16

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 
 from pvem.base.arrays import Array
-from pvem.operator.linear_solver import LinearSolvers
+from pvem.equation.discrete_case import Model
+from pvem.linalg.linear_solver import LinearSolvers
+from pvem.monitors.bounds.build import bounds_of
 from pvem.output.console import Console
 from pvem.output.stopwatch import Stopwatch
 from pvem.parallel.petsc import Resources
-from pvem.solver.bounded import bounds_of
 from pvem.solver.choose import ControllerFactory, spectrum_for
-from pvem.solver.model import Model
 
 
 class Discretization:

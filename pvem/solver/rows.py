@@ -9,10 +9,10 @@ from petsc4py import PETSc
 from pvem.base.arrays import Array
 from pvem.base.errors import InputError
 from pvem.case.values import ValueReader
+from pvem.equation.discrete_case import Model
+from pvem.equation.discrete_field import FieldModel
 from pvem.parallel.collective import global_min, together
 from pvem.parallel.ordering import Ordering
-from pvem.solver.field_model import FieldModel
-from pvem.solver.model import Model
 from pvem.space.interpolation import Interpolator
 from pvem.space.periodic import JoinedNodes, lowest_images, set_to_means
 from pvem.space.space import Space

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from pvem.case.load import Case
 from pvem.output.console import Console
 from pvem.solver.adaptive_simulation import AdaptiveSimulation
-from pvem.solver.simulation import Simulation
+from pvem.solver.run import Simulation
 
 
 def start_simulation(case: Case, comm: MPI.Comm, console: Console, stack: ExitStack, **options: Any) -> Simulation:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pvem.base.arrays import Array
-from pvem.case.formula import Formula
-from pvem.case.intervals import Interval
-from pvem.case.smoothness import smoothness
 from pvem.element.quadrature import gauss
+from pvem.formula.formula import Formula
+from pvem.formula.intervals import Interval
+from pvem.formula.smoothness import smoothness
 
 _NEGLIGIBLE = 1e-7  # of the integral of |f|: the error that one cell or patch may have
 _RESOLVED = 1e-2  # of the largest |f| in a cell: the remainder of a cubic under which its own rule stands

@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from pvem.base.arrays import Array
-from pvem.case.expression import Node
-from pvem.case.formula import Formula
 from pvem.case.physics import Material
 from pvem.case.schema import MethodSection
 from pvem.element.base import Elements
 from pvem.element.choice import elements_of_order
+from pvem.formula.expression import Node
+from pvem.formula.formula import Formula
 from pvem.space.grouping import equal_sized
 from pvem.space.space import Space
 

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pvem.base.arrays import Array
-from pvem.case.condition import TOLERANCE
-from pvem.case.formula import Formula
 from pvem.element.base import Elements
+from pvem.formula.condition import TOLERANCE
+from pvem.formula.formula import Formula
+from pvem.linalg.sparse import Blocks, single_entries, sum_of_blocks
 from pvem.space.cells import Batch, Cells
 from pvem.space.space import Space
-from pvem.space.sparse import Blocks, single_entries, sum_of_blocks
 
 
 class Collocation(NamedTuple):

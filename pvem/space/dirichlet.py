@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pvem.base.arrays import Array
-from pvem.case.calculus import derivative
-from pvem.case.expression import number
-from pvem.case.formula import Formula
 from pvem.case.physics import Boundary, DirichletBC
+from pvem.formula.calculus import derivative
+from pvem.formula.expression import number
+from pvem.formula.formula import Formula
 from pvem.space.space import FixedDofs
 
 

@@ -3,13 +3,13 @@
 import numpy as np
 
 from pvem.base.arrays import Array
-from pvem.case.formula import Formula
+from pvem.dofs.ghosted import update_ghosts
+from pvem.formula.formula import Formula
+from pvem.linalg.sparse import add_entries
 from pvem.parallel.collective import together
 from pvem.space.cells import Batch
-from pvem.space.ghosted import update_ghosts
 from pvem.space.periodic import JoinedNodes, set_to_means
 from pvem.space.space import Space
-from pvem.space.sparse import add_entries
 
 
 class Interpolator:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pvem.base.arrays import Array, offsets_of
 from pvem.base.errors import InputError
-from pvem.case.condition import TOLERANCE
+from pvem.formula.condition import TOLERANCE
 from pvem.kernels.compiled import kernel
 from pvem.mesh.polygons import Mesh
 

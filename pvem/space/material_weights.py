@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from pvem.base.arrays import Array
-from pvem.space.sparse import add_entries
+from pvem.linalg.sparse import add_entries
 
 
 class MaterialWeights:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from pvem.base.arrays import Array
+from pvem.dofs.dofmap import FieldDofs
 from pvem.element.quadrature import lobatto
 from pvem.parallel.distribute import Subdomain
-from pvem.space.dofmap import FieldDofs
 from pvem.space.edges import Edges
 
 

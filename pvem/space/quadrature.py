@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pvem.base.arrays import Array
-from pvem.case.formula import Formula
 from pvem.element.base import transposed
 from pvem.element.quadrature import Rule, convex_rule, gauss, three_point_rule, trace_basis
+from pvem.formula.formula import Formula
 from pvem.kernels.compiled import kernel
 from pvem.space.cells import Batch, Cells
 from pvem.space.edges import Edges

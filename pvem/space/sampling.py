@@ -8,11 +8,11 @@ from scipy.sparse import csr_matrix
 from pvem.base.arrays import Array
 from pvem.base.errors import InputError
 from pvem.element.quadrature import trace_basis
+from pvem.linalg.sparse import Blocks, sum_of_blocks
 from pvem.parallel.collective import global_min, global_sum, together
 from pvem.space.cells import Cells
 from pvem.space.edges import Edges
 from pvem.space.locate import NOWHERE, Located, locate
-from pvem.space.sparse import Blocks, sum_of_blocks
 
 
 class Sampler:

@@ -7,15 +7,15 @@ import numpy as np
 
 from pvem.base.arrays import Array
 from pvem.base.errors import Warn
-from pvem.case.expression import other_field
-from pvem.case.intervals import Interval
 from pvem.case.load import Case
 from pvem.case.physics import Physics
+from pvem.dofs.dofmap import DofMap
 from pvem.element.quadrature import lobatto
+from pvem.formula.expression import other_field
+from pvem.formula.intervals import Interval
 from pvem.parallel.collective import global_sum
 from pvem.parallel.distribute import Subdomain
-from pvem.space.dofmap import DofMap
-from pvem.space.domain import Domain
+from pvem.space.domain.domain import Domain
 from pvem.space.edges import Edges
 from pvem.space.periodic import lowest_images
 

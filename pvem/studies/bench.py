@@ -17,8 +17,8 @@ from pvem.output.console import Console
 from pvem.parallel.collective import on_root, together
 from pvem.parallel.limits import check_memory
 from pvem.solver.start import run_to_end
+from pvem.space.domain.subdomain import distribute, mesh_share
 from pvem.space.space import build_spaces
-from pvem.space.subdomain import distribute, mesh_share
 from pvem.studies import report
 from pvem.studies.plan import Plan, Series
 from pvem.studies.report import Columns, Row

@@ -5,12 +5,12 @@ from typing import Any
 from pvem.base.errors import InputError
 from pvem.case.load import Case
 from pvem.parallel.collective import global_sum
-from pvem.space.subdomain import distribute, mesh_share
+from pvem.space.domain.subdomain import distribute, mesh_share
+from pvem.stepping.costs import implicit_euler_step
 from pvem.studies import figures
 from pvem.studies.bench import Bench, outcome
 from pvem.studies.plan import Plan, Series
 from pvem.studies.report import Row
-from pvem.time.costs import implicit_euler_step
 
 # a short run is repeated, and the fastest counts
 _REPEATS = 3

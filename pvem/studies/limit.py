@@ -7,12 +7,12 @@ import numpy as np
 
 from pvem.base.arrays import scramble
 from pvem.base.errors import InputError
-from pvem.case.expression import ZERO, substitute
 from pvem.case.load import Case
 from pvem.case.physics import Boundary, DirichletBC, NeumannBC, Physics, RobinBC
+from pvem.formula.expression import ZERO, substitute
 from pvem.parallel.collective import global_max, global_sum, together
 from pvem.space.cells import Cells
-from pvem.time.ssp import SSPRungeKutta
+from pvem.stepping.ssp import SSPRungeKutta
 
 PRECISION = 1e-3  # of the step, relatively
 

@@ -7,19 +7,19 @@ from pathlib import Path
 
 from pvem.base.errors import InputError
 from pvem.case.load import Case
-from pvem.operator.spectrum import cheap_spectrum, measure_spectrum
+from pvem.equation.discrete_case import Model
+from pvem.equation.spectrum import cheap_spectrum, measure_spectrum
 from pvem.output.reader import read_result
 from pvem.output.stopwatch import Stopwatch
 from pvem.parallel.collective import on_root
 from pvem.parallel.petsc import Resources
-from pvem.solver.model import Model
+from pvem.stepping.ssp import SSPRungeKutta
+from pvem.stepping.tableaus import SSP
 from pvem.studies import figures
 from pvem.studies.bench import Bench, naming_mesh, rate, sizes
 from pvem.studies.limit import largest_diffusivity, largest_stable_step, without_data
 from pvem.studies.plan import Plan, Series
 from pvem.studies.report import Row
-from pvem.time.ssp import SSPRungeKutta
-from pvem.time.tableaus import SSP
 
 CONTRASTS = (1.0, 10.0, 100.0, 1000.0, 10000.0)
 

@@ -13,11 +13,11 @@ import numpy as np
 
 import pvem
 from pvem.case.load import load_case
-from pvem.operator.spectrum import measure_spectrum
+from pvem.equation.discrete_case import Model
+from pvem.equation.spectrum import measure_spectrum
 from pvem.output.stopwatch import Stopwatch
 from pvem.parallel.petsc import Resources
-from pvem.solver.model import Model
-from pvem.time.rkl2 import RKL2, stability_limit
+from pvem.stepping.rkl2 import RKL2, stability_limit
 
 STAGES = 41  # of a step of rkl2, whose checks between the steps count too
 MELTING = {"latent_heat": 1, "melting": 0.5}

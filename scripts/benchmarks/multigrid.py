@@ -8,7 +8,7 @@ from common import COMM, heading, show  # isort: skip
 from petsc4py import PETSc
 
 import pvem
-from pvem.operator.linear_solver import LinearSolver
+from pvem.linalg.linear_solver import LinearSolver
 
 UNKNOWNS_A_CELL = {1: 2, 2: 6, 3: 11, 4: 17}  # on Voronoi meshes
 
@@ -43,7 +43,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     PETSc.Options()["pc_type"] = arguments.pc
     if arguments.gamg:
-        pvem.operator.linear_solver._has = lambda package: False
+        pvem.linalg.linear_solver._has = lambda package: False
     meter = Meter()
     heading("unknowns", "order", "contrast", "iterations", "set-up and solve, s")
     for unknowns in arguments.unknowns:

@@ -19,13 +19,13 @@ import stages
 
 import pvem
 from pvem.case.load import load_case
+from pvem.equation.mass import MassAssembler
+from pvem.equation.terms.diffusion import DiffusionAssembler
+from pvem.linalg.petsc_matrix import to_petsc
 from pvem.mesh.generators import generate
-from pvem.operator.mass import MassAssembler
 from pvem.parallel.distribute import add_ghost_cells
 from pvem.space.cells import Cells
-from pvem.space.petsc_matrix import to_petsc
 from pvem.space.space import build_spaces
-from pvem.terms.diffusion import DiffusionAssembler
 
 
 def peer(python: str, program: str, argument: object) -> dict[str, float] | None:

@@ -15,12 +15,12 @@ from common import COMM, heading, setup_seconds, show  # isort: skip
 
 import pvem
 from pvem.case.load import load_case
+from pvem.equation.discrete_case import Model
+from pvem.equation.spectrum import measure_spectrum
 from pvem.mesh.generators import generate
 from pvem.mesh.native import write_native
-from pvem.operator.spectrum import measure_spectrum
 from pvem.output.stopwatch import Stopwatch
-from pvem.solver.model import Model
-from pvem.time.costs import Costs
+from pvem.stepping.costs import Costs
 
 SCHEMES = ("ssprk3", "ssprk104", "rkl2", "sdirk")
 FEATURES = [

@@ -17,7 +17,7 @@ import numpy as np
 
 from pvem.case.load import load_case
 from pvem.mesh.measures import areas_and_perimeters
-from pvem.space.subdomain import mesh_share
+from pvem.space.domain.subdomain import mesh_share
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 import shape_samples as samples

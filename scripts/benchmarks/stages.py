@@ -12,13 +12,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from pvem.case.load import load_case
-from pvem.operator.spectrum import measure_spectrum
+from pvem.equation.discrete_case import Model
+from pvem.equation.spectrum import measure_spectrum
+from pvem.linalg.petsc_matrix import to_petsc
 from pvem.output.stopwatch import Stopwatch
 from pvem.parallel.petsc import Resources
-from pvem.solver.model import Model
-from pvem.space.petsc_matrix import to_petsc
-from pvem.time.rkl2 import RKL2
-from pvem.time.ssp import SSPRungeKutta
+from pvem.stepping.rkl2 import RKL2
+from pvem.stepping.ssp import SSPRungeKutta
 
 SPOT = "exp(-((x - 0.5 - 0.3*cos(2*pi*t))^2 + (y - 0.5 - 0.3*sin(2*pi*t))^2) / 0.05^2)"
 

@@ -9,7 +9,7 @@ from exact_problems import front, spot
 from support import solve
 
 import pvem
-from pvem.solver.model import Model
+from pvem.equation.discrete_case import Model
 
 
 def summaries_on_the_way(case, times, **overrides):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pvem.base.errors import InputError
-from pvem.case.table_files import read_table_file
+from pvem.case.tables.files import read_table_file
 
 PLAIN = "time,température\n0,1.5\n60,-2.25\n1200,1013.125\n"
 NAMES = ("time", "température")

@@ -63,7 +63,7 @@ import pvem
 from pvem.cli.main import main
 from pvem.parallel.startup import start
 rank = start().rank
-from pvem.time.stages import StageRunner
+from pvem.stepping.stages import StageRunner
 def fail(*arguments):
     raise pvem.RunError("lone")
 if rank in {failing}:

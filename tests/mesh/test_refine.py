@@ -15,7 +15,7 @@ from pvem.mesh.quality import cell_quality, describe
 from pvem.mesh.refine.forest import Forest
 from pvem.mesh.topology import twins
 from pvem.parallel.forest import balance, grown_to, leaves_of
-from pvem.space.refined import given_roots, sized_mesh
+from pvem.space.domain.refined import given_roots, sized_mesh
 
 COMM = MPI.COMM_SELF
 DISC = [{"rectangle": [0, 1, 0, 1]}, {"circle": [0.5, 0.5, 0.3], "tag": "disc"}]

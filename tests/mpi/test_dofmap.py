@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
+from pvem.dofs.dofmap import DofMap
+from pvem.dofs.ghosted import Ghosted
+from pvem.dofs.nodes import Nodes
 from pvem.mesh.generators import generate
 from pvem.mesh.polygons import Mesh
 from pvem.mesh.topology import twins
 from pvem.parallel.distribute import add_ghost_cells, migrate
-from pvem.space.dofmap import DofMap
-from pvem.space.ghosted import Ghosted
-from pvem.space.nodes import Nodes
-from pvem.space.seams import split_vertices
+from pvem.space.domain.seams import split_vertices
 
 pytestmark = pytest.mark.mpi
 WORLD = MPI.COMM_WORLD

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from support import DATA, solve
 
 from pvem import InputError
-from pvem.case.formula import Formula
+from pvem.formula.formula import Formula
 
 pytestmark = pytest.mark.mpi
 WORLD = MPI.COMM_WORLD

@@ -5,7 +5,7 @@ import pytest
 from mpi4py import MPI
 from support import figures, model_of, solve
 
-from pvem.space.ghosted import update_ghosts
+from pvem.dofs.ghosted import update_ghosts
 
 pytestmark = pytest.mark.mpi
 WORLD = MPI.COMM_WORLD
@@ -40,7 +40,7 @@ def test_the_answer_is_that_of_one_rank(scheme, order):
 
 def test_reactions_in_the_wavefront_agree_with_plain_euler_steps(resources):
     """Between them the formulas have every operation of the kernel."""
-    from pvem.time.stages import Program, StageRunner
+    from pvem.stepping.stages import Program, StageRunner
 
     reaction = {
         "u": "sin(9*t)*min(u, v) - exp(-u^2)/(2 + x*t) + (x > 0.3)*abs(v)^1.5 + sqrt(1 + u^2)",

@@ -6,7 +6,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from support import solve
 
-from pvem.operator import linear_solver
+from pvem.linalg import linear_solver
 from pvem.parallel.petsc import default_options
 
 pytestmark = pytest.mark.mpi

@@ -95,7 +95,7 @@ def test_a_moving_source_is_integrated_ahead_to_the_same_effect():
 @pytest.mark.parametrize("coefficient", ["1", "1 + t"])
 def test_few_rows_wait_for_ghosts_or_for_a_term_on_the_boundary(resources, coefficient):
     from pvem.kernels.schedule import DEEPEST
-    from pvem.time.stages import StageRunner
+    from pvem.stepping.stages import StageRunner
 
     robin = {"tag": ["left", "top"], "robin": {"coefficient": coefficient}}
     operator = model_of("iso", WORLD, mesh__source="quad:400x400", boundary=[robin]).operator(lumped=True)
@@ -167,9 +167,9 @@ def test_a_callable_that_fails_on_one_rank_raises_on_all(scheme):
 
 @pytest.mark.parametrize(("mesh", "order"), [("voronoi:3000", 1), ("distorted:13x9", 3), ("voronoi:3000", 2)])
 def test_the_stage_kernel_agrees_with_petsc(resources, mesh, order):
-    from pvem.operator.spectrum import cheap_spectrum
-    from pvem.space.petsc_matrix import to_petsc
-    from pvem.time.stages import Program, StageRunner
+    from pvem.equation.spectrum import cheap_spectrum
+    from pvem.linalg.petsc_matrix import to_petsc
+    from pvem.stepping.stages import Program, StageRunner
 
     operator = model_of("raj", WORLD, mesh__source=mesh, method__order=order, equation__source=0).operator(lumped=True)
     rows = operator.dofmap.n_rows
@@ -189,7 +189,7 @@ def test_the_stage_kernel_agrees_with_petsc(resources, mesh, order):
 
 @pytest.mark.parametrize(("cells", "order", "redundant"), [(500, 1, True), (15_000, 1, False), (1800, 4, False)])
 def test_without_mumps_only_a_small_matrix_is_factorised_on_every_rank(monkeypatch, cells, order, redundant):
-    from pvem.operator import linear_solver as solvers
+    from pvem.linalg import linear_solver as solvers
 
     case = {"mesh__source": f"voronoi:{cells}", "method__order": order}
     has = solvers._has

@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 from support import manual_blocks
 
 import pvem
-from pvem.solver.model import Model
+from pvem.equation.discrete_case import Model
 
 pytestmark = pytest.mark.mpi
 WORLD = MPI.COMM_WORLD

@@ -5,7 +5,7 @@ import pytest
 from mpi4py import MPI
 from support import model_of
 
-from pvem.space.ghosted import update_ghosts
+from pvem.dofs.ghosted import update_ghosts
 
 pytestmark = pytest.mark.mpi
 WORLD = MPI.COMM_WORLD
@@ -34,7 +34,7 @@ CASES = {
 @pytest.mark.parametrize("order", [1, 3])
 @pytest.mark.parametrize("name", CASES)
 def test_sweeps_agree_with_euler_steps(resources, name, order):
-    from pvem.time.stages import Program, StageRunner
+    from pvem.stepping.stages import Program, StageRunner
 
     case = CASES[name] | {"method": {"order": order}, "time": {"end": 1}}
     operator = model_of(case, WORLD).operator(lumped=True)

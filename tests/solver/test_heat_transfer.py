@@ -6,7 +6,7 @@ from support import rates, solve
 
 import pvem
 from pvem import InputError, RunError
-from pvem.case.lookup import Lookup
+from pvem.formula.lookup import Lookup
 
 SQUARE = {"mesh": {"source": "quad:4x4"}, "time": {"end": 0.01}}
 HALVES = {

@@ -72,7 +72,7 @@ def test_a_reset_computes_only_what_has_changed(monkeypatch):
     with pvem.Solver(WALL, overrides={"time.scheme": "steady"}) as solver:
         solver.advance()
         monkeypatch.setattr(Cells, "batches", None)
-        monkeypatch.setattr("pvem.operator.linear_solver.to_petsc", None)
+        monkeypatch.setattr("pvem.linalg.linear_solver.to_petsc", None)
         solver.reset(hot=1)
         solver.advance()
         assert solver.result().values == pytest.approx(1)

@@ -116,14 +116,14 @@ def test_each_cost_lands_in_its_column_once(study, monkeypatch):
 
         monkeypatch.setattr(target, charged)
 
-    for module in ("output.stopwatch", "operator.linear_solver"):
+    for module in ("output.stopwatch", "linalg.linear_solver"):
         monkeypatch.setattr(f"pvem.{module}.perf_counter", lambda: clock[0])
     charge("pvem.mesh.generators.generate", 1000)
-    charge("pvem.solver.model.build_fields", 2)
+    charge("pvem.equation.discrete_case.build_fields", 2)
     charge("pvem.solver.choose.measure_spectrum", 3)
-    charge("pvem.operator.multigrid.Multigrid.set_up", 7)
-    charge("pvem.time.stages.StageRunner.run", 5)
-    charge("pvem.operator.linear_solver.LinearSolver.solve", 21)
+    charge("pvem.linalg.multigrid.Multigrid.set_up", 7)
+    charge("pvem.stepping.stages.StageRunner.run", 5)
+    charge("pvem.linalg.linear_solver.LinearSolver.solve", 21)
     with default_options({"pc_type": "mg"}):  # its set-up stands for the factorisation, which PETSc hides
         explicit, implicit = study("efficiency --mesh quad:3x3 --set time.end=0.001 --set time.dt=0.001")
     columns = "assemble", "spectrum", "factorize", "integrate", "seconds", "slowdown"

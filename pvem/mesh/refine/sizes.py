@@ -3,8 +3,8 @@
 import numpy as np
 
 from pvem.base.arrays import Array
-from pvem.case.formula import Formula
-from pvem.case.intervals import Interval, value_range
+from pvem.formula.formula import Formula
+from pvem.formula.intervals import Interval, value_range
 from pvem.mesh.measures import centres, diameters
 from pvem.mesh.polygons import Mesh
 

@@ -8,7 +8,7 @@ import numpy as np
 from pvem.base.arrays import Array
 from pvem.case.load import Case
 from pvem.mesh.polygons import Mesh
-from pvem.space.matching import matching_cells
+from pvem.space.domain.matching import matching_cells
 
 
 def materials_of(case: Case, mesh: Mesh) -> tuple[Array, list[str]]:

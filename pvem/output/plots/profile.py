@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pvem.base.arrays import Array
-from pvem.case.condition import TOLERANCE
+from pvem.formula.condition import TOLERANCE
 from pvem.mesh.topology import twins
 from pvem.output.plots.style import COLORS, symbol, title
 from pvem.output.snapshot import Snapshot

@@ -11,7 +11,7 @@ from pvem.output.plots.canvas import FEW_CELLS, Canvas
 from pvem.output.plots.raster import Box
 from pvem.output.plots.style import symbol, title
 from pvem.output.snapshot import Snapshot
-from pvem.space.matching import inner_points
+from pvem.space.domain.matching import inner_points
 
 COLORMAP = "viridis"
 

@@ -22,7 +22,7 @@ from pvem.output.identity import plain
 from pvem.output.stopwatch import PHASES, Stopwatch
 from pvem.parallel.collective import global_min, on_root, together
 from pvem.parallel.startup import library_versions
-from pvem.parallel.watch import Verdict, Watch
+from pvem.parallel.stop_policy import Verdict, Watch
 from pvem.solver.start import run_to_end
 from pvem.studies.scaling.cores import is_oversubscribed, my_seat
 from pvem.studies.scaling.plan import VERSION, point_file, read_plan

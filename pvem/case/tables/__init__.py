@@ -1,0 +1,1 @@
+"""The tables of a case, and the files that hold them."""

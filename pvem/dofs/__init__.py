@@ -1,0 +1,1 @@
+"""The numbering of the unknowns, their owners and their ghosts."""

@@ -1,0 +1,1 @@
+"""The limits that time-dependent data put on the steps."""

@@ -1,0 +1,323 @@
+"""Diffusion with a conductivity that depends on u, on other fields or on t.
+
+K is taken at the points of each cell's rule, for u = P0 u_h. At order 1 that rule is the centroid. Values a little
+below 0 count as 0, since the solution may undershoot the foot of a front where K vanishes.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pvem.base.arrays import Array
+from pvem.case.physics import Material
+from pvem.element.base import transposed
+from pvem.equation.terms.base import Term
+from pvem.equation.terms.conductivity import margins, unit_stiffness
+from pvem.equation.terms.slopes import slope_in
+from pvem.formula.formula import Formula
+from pvem.formula.regularize import soften_powers
+from pvem.kernels.compiled import kernel
+from pvem.linalg.sparse import Blocks, add_entries
+from pvem.space.cells import Batch, Cells
+from pvem.space.quadrature import values_at_points
+
+_CELLS = 2**13  # of a group at order 1: enough to hide the interpreter
+
+
+@dataclass(frozen=True)
+class _Group:
+    """Cells of one size and one material. With N dofs and Q points in each:"""
+
+    # For u, and for each other field that K reads.
+    field_dofs: dict[str, Array]  # (cells, N)
+    values: dict[str, Array]  # (cells, Q, N): P0 of the basis at the points
+    eigenvalues: Array  # (cells, N): the cell's largest eigenvalue for K = 1, times its lumped mass
+    variables: dict[str, Array]  # (cells, Q)
+    # For a scalar K at order 1, the stiffness for K = 1 above its diagonal: (cells, N (N - 1) / 2).
+    couplings: Array
+    # For any other K.
+    gradients: Array  # (cells, Q, 2, N): Pi grad of the basis
+    weights: Array  # (cells, Q)
+    stabilizer: Array  # (cells, N, N): tau R^T R
+    shape: Array  # (cells, 1, 2, 2): the scale of the stabilisation is mean(shape : K)
+
+    @property
+    def dofs(self) -> Array:
+        return self.field_dofs["u"]
+
+    def fields(self, state: Array) -> dict[str, Array]:
+        """At the points, shape (cells, Q)."""
+        return {name: values_at_points(dofs, self.values[name], state) for name, dofs in self.field_dofs.items()}
+
+
+class VariableDiffusion(Term):
+    """In the cells of one material."""
+
+    is_conservative = True
+    is_diffusive = True
+    watches_state = True
+
+    def __init__(self, material: Material, groups: list[_Group], is_packed: bool, typical_size: float) -> None:
+        sizes = dict.fromkeys(_fields_of(material), 0.0) | {"u": typical_size}
+        tensor = material.conductivity
+        entries = [tensor.xx] if tensor.is_scalar else list(tensor)
+        resolutions = {name: 1e-12 * size for name, size in sizes.items()}
+        self.formulas = [entry.derived(soften_powers(entry.node, resolutions)) for entry in entries]
+        self.is_symmetric = not any(entry.fields for entry in tensor)
+        self._material = material
+        self._groups = groups
+        self._is_packed = is_packed
+        self._slopes = {name: [slope_in(entry, name, sizes[name]) for entry in self.formulas] for name in sizes}
+
+    def add_rhs(self, rhs: Array, time: float, state: Array) -> None:
+        for group in self._groups:
+            entries = _evaluate(self.formulas, group, time, state)
+            if self._is_packed:
+                _add_packed(group.dofs, group.couplings, entries[0][:, 0], state, rhs)
+            else:
+                xx, xy, _, yy = entries if len(entries) == 4 else (entries[0], 0 * entries[0], None, entries[0])
+                arrays = group.gradients, group.weights, group.stabilizer, group.shape
+                _add_unpacked(group.dofs, *arrays, xx, xy, yy, state, rhs)
+
+    def jacobian(self, time: float, state: Array) -> Iterator[Blocks]:
+        """-A(K) - sum over the points of A(dK/dv) u (P0 psi)^T, for each field v."""
+        for group in self._groups:
+            entries = _evaluate(self.formulas, group, time, state)
+            if self._is_packed:
+                unit = _unpacked(group)
+                unit_fluxes = transposed(unit @ state[group.dofs][..., None])
+                stiffness = np.maximum(entries[0], 0)[..., None] * unit
+            else:
+                stiffness = _stiffness(group, _clipped(entries))
+            is_active = _least_eigenvalue(entries) >= 0
+            for name, formulas in self._slopes.items():
+                slopes = _evaluate(formulas, group, time, state)
+                slopes = [np.nan_to_num(slope, posinf=0, neginf=0) * is_active for slope in slopes]
+                if self._is_packed:
+                    fluxes = slopes[0][..., None] * unit_fluxes
+                else:
+                    fluxes = _cell_fluxes(group, _as_tensor(slopes), state)
+                change = transposed(fluxes) @ group.values[name]
+                yield Blocks(group.dofs, group.field_dofs[name], -change - stiffness if name == "u" else -change)
+
+    def touched_dofs(self, state: Array) -> Iterator[Array]:
+        return (dofs for group in self._groups for dofs in group.field_dofs.values())
+
+    def add_spectral_bound(self, bound: Array, scaling: Array, time: float, state: Array) -> None:
+        """A cell's stiffness is at most its largest K times that for K = 1. The change of K with u is left out."""
+        sums = np.zeros_like(bound)
+        for group in self._groups:
+            largest = _largest_eigenvalue(_evaluate(self.formulas, group, time, state)).max(axis=1, keepdims=True)
+            add_entries(sums, group.dofs, np.maximum(largest, 0) * group.eigenvalues)
+        bound += scaling**2 * sums
+
+    def check(self, times: Array, state: Array) -> None:
+        for group in self._groups:
+            variables = {**group.variables, "t": times[0], **group.fields(state)}
+            entries = [formula.finite(**variables) for formula in self.formulas]
+            if len(entries) == 4:
+                is_symmetric = abs(entries[1] - entries[2]) <= 1e-10 * abs(entries[0] + entries[3])
+                self.formulas[1].require(is_symmetric, "is not symmetric", "make xy equal to yx", variables)
+
+    def state_margins(self, time: float, state: Array) -> tuple[float, float, str]:
+        def sample(group: _Group) -> tuple[Array, Array, Array]:
+            entries = _evaluate(self.formulas, group, time, state)
+            return group.fields(state)["u"], _least_eigenvalue(entries), _largest_eigenvalue(entries)
+
+        return margins(self._material, time, map(sample, self._groups))
+
+
+class VariableDiffusionAssembler:
+    """For one material."""
+
+    def __init__(self, cells: Cells, index: int, all_cells: Sequence[Cells]) -> None:
+        """`all_cells` has those of each field."""
+        self._cells = cells
+        self._others = {
+            name: all_cells[cells.space.fields_by_variable[name]]
+            for name in _fields_of(cells.materials[index])
+            if name != "u"
+        }
+        self._index = index
+        self._is_packed = cells.space.order == 1 and cells.materials[index].conductivity.is_scalar
+        self._runs_by_size: dict[int, list[list[_Group]]] = {}  # each run becomes one group
+
+    def add(self, batch: Batch) -> None:
+        inside = batch.materials == self._index
+        if inside.any():
+            runs = self._runs_by_size.setdefault(batch.polygons.size, [[]])
+            if sum(len(group.dofs) for group in runs[-1]) * self._cells.space.order**4 > _CELLS:
+                runs.append([])
+            batches = {"u": batch} | {name: cells.like(batch) for name, cells in self._others.items()}
+            runs[-1].append(_group(self._cells, batches, inside, self._is_packed))
+
+    def finish(self, typical_size: float) -> Term:
+        groups = [_joined(run) for runs in self._runs_by_size.values() for run in runs]
+        groups.sort(key=lambda group: group.dofs[0, 0])
+        return VariableDiffusion(self._cells.materials[self._index], groups, self._is_packed, typical_size)
+
+
+def _fields_of(material: Material) -> list[str]:
+    return sorted({"u", *(name for entry in material.conductivity for name in entry.fields)})
+
+
+def _group(cells: Cells, batches: dict[str, Batch], inside: Array, is_packed: bool) -> _Group:
+    batch = batches["u"]
+    elements = batch.elements
+    one = batch.weighted(np.ones((batch.polygons.count, 1)))
+    unit, eigenvalues = unit_stiffness(batch, inside, cells.method.stabilization)
+    if elements.order == 1:
+        x = y = np.zeros((batch.polygons.count, 1))
+        weights = (elements.mean(one) * batch.polygons.area)[:, None]
+    else:
+        x, y, _ = elements.rule
+        weights = batch.weighted(elements.rule.weights)
+    formulas = cells.materials[batch.materials[inside][0]].conductivity
+    variables = {name: column[inside] for name, column in batch.at(x, y).items() if any(f.uses(name) for f in formulas)}
+    dofs = {name: each.dofs[inside] for name, each in batches.items()}
+    values = {name: np.ascontiguousarray(each.elements.table(x, y)[inside]) for name, each in batches.items()}
+    common = dofs, values, eigenvalues, variables
+    nothing = np.empty((inside.sum(), 0))
+    if is_packed:
+        rows, columns = np.triu_indices(batch.polygons.size, 1)
+        return _Group(*common, np.ascontiguousarray(unit[:, rows, columns]), nothing, nothing, nothing, nothing)
+    projector = elements.gradient_projector
+    gradients = np.einsum("cqa,cdan->cqdn", elements.basis(x, y)[..., : projector.shape[2]], projector)
+    stabilizer = cells.method.stabilization * elements.stabilizer()
+    shape = elements.stabilization_shape() / batch.polygons.area[:, None, None]
+    return _Group(*common, nothing, gradients[inside], weights[inside], stabilizer[inside], shape[inside, None])
+
+
+def _joined(groups: list[_Group]) -> _Group:
+    def join(parts: Sequence[Any]) -> Any:
+        if isinstance(parts[0], dict):
+            return {name: join([part[name] for part in parts]) for name in parts[0]}
+        return np.ascontiguousarray(np.concatenate(parts))
+
+    return _Group(**join([vars(group) for group in groups]))
+
+
+def _evaluate(formulas: Sequence[Formula], group: _Group, time: float, state: Array) -> list[Array]:
+    """Each of shape (cells, Q)."""
+    fields = group.fields(state)
+    shape = fields["u"].shape
+    values = [formula(t=time, **fields, **group.variables) for formula in formulas]
+    return [each if each.shape == shape else np.full(shape, each) for each in values]
+
+
+def _least_eigenvalue(entries: list[Array]) -> Array:
+    return -_largest_eigenvalue([-entry for entry in entries])
+
+
+def _largest_eigenvalue(entries: list[Array]) -> Array:
+    if len(entries) == 1:
+        return entries[0]
+    xx, xy, _, yy = entries
+    return (xx + yy) / 2 + np.hypot((xx - yy) / 2, xy)
+
+
+def _as_tensor(entries: list[Array]) -> Array:
+    """Shape (cells, Q, 2, 2)."""
+    if len(entries) == 1:
+        return entries[0][..., None, None] * np.eye(2)
+    return np.stack(entries, axis=-1).reshape(*entries[0].shape, 2, 2)
+
+
+def _clipped(entries: list[Array]) -> Array:
+    """The tensor, shifted to be positive semi-definite."""
+    return _as_tensor(entries) - np.minimum(_least_eigenvalue(entries), 0)[..., None, None] * np.eye(2)
+
+
+def _cell_fluxes(group: _Group, tensor: Array, state: Array) -> Array:
+    """Each point's part of A(K) u, shape (cells, Q, N)."""
+    dofs = state[group.dofs]
+    weighted = tensor * group.weights[..., None, None]
+    flux = weighted @ (group.gradients @ dofs[:, None, :, None])
+    scale = (weighted * group.shape).sum(axis=(2, 3))
+    consistent = (transposed(flux) @ group.gradients)[:, :, 0]
+    return consistent + scale[..., None] * transposed(group.stabilizer @ dofs[..., None])
+
+
+def _stiffness(group: _Group, tensor: Array) -> Array:
+    """A(K), shape (cells, N, N)."""
+    count, _, _, size = group.gradients.shape
+    weighted = tensor * group.weights[..., None, None]
+    fluxes = (weighted @ group.gradients).reshape(count, -1, size)
+    consistent = transposed(group.gradients.reshape(count, -1, size)) @ fluxes
+    return consistent + (weighted * group.shape).sum(axis=(1, 2, 3))[:, None, None] * group.stabilizer
+
+
+def _unpacked(group: _Group) -> Array:
+    count, size = group.dofs.shape
+    matrices = np.zeros((count, size, size))
+    matrices[:, *np.triu_indices(size, 1)] = group.couplings
+    matrices += transposed(matrices)
+    return matrices - matrices.sum(axis=2)[:, None] * np.eye(size)
+
+
+@kernel
+def _add_packed(dofs: Array, couplings: Array, conductivity: Array, state: Array, rhs: Array) -> None:
+    """Each pair of vertices trades heat in proportion to their difference, which conserves it exactly."""
+    count, size = dofs.shape
+    u = np.empty(size)
+    gains = np.empty(size)
+    for c in range(count):
+        for i in range(size):
+            u[i] = state[np.uint32(dofs[c, i])]
+            gains[i] = 0.0
+        k = 0.0 if conductivity[c] < 0 else conductivity[c]
+        pair = np.uint32(0)
+        for i in range(size):
+            gain = gains[i]
+            for j in range(np.uint32(i + 1), np.uint32(size)):
+                flow = couplings[c, pair] * (u[i] - u[j])
+                gain += flow
+                gains[j] -= flow
+                pair += np.uint32(1)
+            rhs[np.uint32(dofs[c, i])] += k * gain
+
+
+@kernel
+def _add_unpacked(
+    dofs: Array,
+    gradients: Array,
+    weights: Array,
+    stabilizer: Array,
+    shape: Array,
+    xx: Array,
+    xy: Array,
+    yy: Array,
+    state: Array,
+    rhs: Array,
+) -> None:
+    """rhs -= A(K) u, with K shifted as in `_clipped`. The arrays are those of `_Group`."""
+    count, points, _, size = gradients.shape
+    u = np.empty(size)
+    losses = np.empty(size)
+    for c in range(count):
+        for i in range(size):
+            u[i] = state[np.uint32(dofs[c, i])]
+            losses[i] = 0.0
+        scale = 0.0
+        for q in range(points):
+            least = (xx[c, q] + yy[c, q]) / 2 - np.sqrt(((xx[c, q] - yy[c, q]) / 2) ** 2 + xy[c, q] ** 2)
+            shift = least if least < 0 else 0.0
+            kxx = weights[c, q] * (xx[c, q] - shift)
+            kxy = weights[c, q] * xy[c, q]
+            kyy = weights[c, q] * (yy[c, q] - shift)
+            scale += kxx * shape[c, 0, 0, 0] + 2 * kxy * shape[c, 0, 0, 1] + kyy * shape[c, 0, 1, 1]
+            ux = uy = 0.0
+            for i in range(size):
+                ux += gradients[c, q, 0, i] * u[i]
+                uy += gradients[c, q, 1, i] * u[i]
+            qx = kxx * ux + kxy * uy
+            qy = kxy * ux + kyy * uy
+            for i in range(size):
+                losses[i] += gradients[c, q, 0, i] * qx + gradients[c, q, 1, i] * qy
+        for i in range(size):
+            remainder = 0.0
+            for j in range(size):
+                remainder += stabilizer[c, i, j] * u[j]
+            rhs[np.uint32(dofs[c, i])] -= losses[i] + scale * remainder

@@ -1,0 +1,1 @@
+"""Formulas as graphs of operations: parsing, evaluation, derivatives and interval arithmetic."""

@@ -1,0 +1,1 @@
+"""Sparse matrices, and the solvers of linear and nonlinear systems."""

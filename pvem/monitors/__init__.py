@@ -1,0 +1,1 @@
+"""What watches a run after each step, one monitor to a file."""

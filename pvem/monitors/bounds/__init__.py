@@ -1,0 +1,1 @@
+"""The monitor that keeps the fields within `method.bounds`."""

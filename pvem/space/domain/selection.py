@@ -1,0 +1,137 @@
+"""Which material each cell has, and which boundary entry each edge has."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from pvem.base.arrays import Array
+from pvem.base.errors import InputError, Warn
+from pvem.case.physics import Boundary, Material, Selector
+from pvem.formula.condition import holds
+from pvem.mesh.polygons import TagSets
+from pvem.parallel.collective import global_max, global_sum, together
+from pvem.parallel.distribute import Subdomain
+from pvem.space.domain.matching import cell_places, inner_points, matching_cells, tagged
+from pvem.space.edges import Edges
+
+
+def choose_materials(subdomain: Subdomain, entries: Sequence[Material], warn: Warn) -> Array:
+    """The entry of each cell. Collective."""
+    comm = subdomain.comm
+    mesh = subdomain.mesh
+    selectors = [entry.selector for entry in entries]
+    with together(comm):
+        _check_tags(selectors, mesh.cell_tags, "cell")
+        matches = matching_cells(mesh, selectors, subdomain.origins)
+    materials = last_match(comm, selectors, matches, mesh.cell_count, "cell", warn)
+    bare = np.flatnonzero((materials < 0) & (subdomain.cell_owners == comm.rank))
+    count = global_sum(comm, len(bare))
+    with together(comm):
+        for x, y in inner_points(mesh, bare[:1])[0]:
+            raise InputError(
+                f"{selectors[0].key.removesuffix('[0]')}: {count:,} cells have no material, such as the one at "
+                f"({x:.9g}, {y:.9g}); start with a [[material]] that has neither tag nor where"
+            )
+    return materials
+
+
+def selectable_edges(subdomain: Subdomain, twin: Array) -> Edges:
+    """The edges on the boundary, and tagged ones inside, that end at an own vertex. Only those have all their cells."""
+    mesh = subdomain.mesh
+    is_selectable = (twin < 0) | (mesh.side_labels > 0)
+    if subdomain.joined is not None:
+        is_selectable[subdomain.joined] = False
+    edges = Edges(mesh, np.flatnonzero(is_selectable))
+    is_ours = (subdomain.vertex_owners[edges.vertices] == subdomain.comm.rank).any(axis=1)
+    start_ids, end_ids = mesh.vertex_ids[edges.vertices].T
+    return edges[is_ours & ((twin[edges.sides] < 0) | (start_ids < end_ids))]
+
+
+def choose_boundaries(
+    subdomain: Subdomain, edges: Edges, is_outer: Array, entries: Sequence[Boundary], warn: Warn
+) -> Array:
+    """The entry of each edge, or -1. Only a tag can select an edge inside the domain. Collective."""
+    selectors = [entry.selector for entry in entries]
+    matches = matching_edges(subdomain, edges, selectors, is_outer)
+    if subdomain.joined is not None:
+        joined = Edges(subdomain.mesh, subdomain.joined.ravel())
+        for selector in selectors:
+            _check_not_joined(subdomain, selector, edges, is_outer, joined, warn)
+    return last_match(subdomain.comm, selectors, matches, len(edges), "boundary edge", warn)
+
+
+def _check_not_joined(
+    subdomain: Subdomain, selector: Selector, edges: Edges, is_outer: Array, joined: Edges, warn: Warn
+) -> None:
+    """Periodic sides are no boundary. Refuse an entry, or a tag of it, that selects nothing else. Collective."""
+    parts = [replace(selector, tags=(tag,)) for tag in selector.tags] or [selector]
+    matches = matching_edges(subdomain, joined, parts) + matching_edges(subdomain, edges, parts, is_outer)
+    on_joined, elsewhere = global_sum(subdomain.comm, [int(match.sum()) for match in matches]).reshape(2, -1)
+    for index in np.flatnonzero((on_joined > 0) & (elsewhere == 0))[:1]:
+        what = f".tag '{selector.tags[index]}'" if selector.tags else ""
+        raise InputError(
+            f"{selector.key}{what} selects only sides that mesh.periodic joins, which are no boundary; "
+            "remove it, or leave those sides out of mesh.periodic"
+        )
+    if on_joined.any() and (selector.tags or selector.where is not None):
+        warn(f"{selector.key} has no effect on the sides that mesh.periodic joins; narrow it to the other edges")
+
+
+def matching_edges(
+    subdomain: Subdomain, edges: Edges, selectors: Sequence[Selector], needs_no_tag: Array | bool = True
+) -> list[Array]:
+    """A mask for each selector. Collective."""
+    mesh = subdomain.mesh
+    sizes = cell_places(mesh, edges.cells, subdomain.origins)[1]
+    middles, starts, ends = _edge_places(subdomain, edges)
+    with together(subdomain.comm):
+        _check_tags(selectors, mesh.side_tags, "edge")
+        matches = [tagged(s, mesh.side_tags, mesh.side_labels[edges.sides]) for s in selectors]
+        for selector, match in zip(selectors, matches):
+            match &= needs_no_tag | bool(selector.tags)
+            if selector.where is not None:
+                match &= ~np.isnan(middles[:, 0])
+                match[match] = holds(selector.where, middles[match], sizes[match], (starts[match], ends[match]))
+    return matches
+
+
+def _edge_places(subdomain: Subdomain, edges: Edges) -> tuple[Array, Array, Array]:
+    """The middle, the start and the end at which a condition is tested for each edge."""
+    if subdomain.origins is None:
+        return (edges.start + edges.end) / 2, edges.start, edges.end
+    origins = subdomain.origins.sides[edges.sides]
+    return origins["middle"], origins["ends"][:, 0], origins["ends"][:, 1]
+
+
+def _check_tags(selectors: Sequence[Selector], tag_sets: TagSets, entity: str) -> None:
+    known = list(dict.fromkeys(tag for tags in tag_sets for tag in tags))
+    for selector in selectors:
+        for tag in selector.tags:
+            if tag not in known:
+                remedy = f"its {entity} tags are {', '.join(known)}" if known else "it has none, so select with where"
+                raise InputError(f"{selector.key}.tag: the mesh has no {entity} tag '{tag}'; {remedy}")
+
+
+def last_match(
+    comm: MPI.Comm, selectors: Sequence[Selector], matches: list[Array], count: int, entity: str, warn: Warn
+) -> Array:
+    chosen = np.full(count, -1, np.int32)
+    for index, found in enumerate(global_sum(comm, [int(match.sum()) for match in matches])):
+        if not found:
+            raise InputError(
+                f"{selectors[index].key} selects no {entity}; "
+                "compare it with the extent and the tags that `pvem mesh info` shows, and with mesh.scale"
+            )
+        chosen[matches[index]] = index
+    kept = global_sum(comm, np.bincount(chosen + 1, minlength=len(selectors) + 1))[1:]
+    for index in np.flatnonzero(kept == 0):
+        winner = selectors[global_max(comm, chosen[matches[index]].max(initial=0))]
+        name = winner.key.rpartition(": ")[2]
+        if winner.tags or winner.where is not None:
+            remedy = f"later entries win, so put it after {name}, or remove it"
+        else:
+            remedy = f"{name} has neither tag nor where, and so selects them all; give it one"
+        warn(f"{selectors[index].key} has no effect, since later entries take every {entity} that it selects; {remedy}")
+    return chosen

@@ -1,0 +1,96 @@
+"""What each scheme would cost, by a fixed model: no clock is read, so the choice is the same on every run.
+
+Times are seconds on one core, of which only the ratios matter. scripts/benchmarks/schemes.py checks the model.
+"""
+
+import math
+
+from pvem.base.arrays import Array
+from pvem.case.schema import TimeSection
+from pvem.equation.data_limits.timeline import Timeline
+from pvem.equation.equation import Operator
+from pvem.equation.terms.base import PointLoad, SeparableLoad
+from pvem.linalg.linear_solver import LARGE, can_factorize
+from pvem.parallel.collective import global_sum
+from pvem.stepping.rkl2 import MOST_STAGES, stability_limit, stages_for
+from pvem.stepping.tableaus import SSP
+
+_LANDING = 5e-4  # what a stop at a jump in the data costs an SSP scheme
+
+
+def implicit_euler_step(end: float, vertices: int) -> float:
+    """The paper's default: half of h = 1 / sqrt(vertices), in units of the end time."""
+    return end / math.ceil(2 * math.sqrt(vertices))
+
+
+class Costs:
+    """Of the parts of a run. `lambda_max` includes the nonlinear terms at the start. Collective to build."""
+
+    def __init__(self, operator: Operator, initial: Array, lambda_max: float) -> None:
+        rows = operator.dofmap.n_global_rows
+        entries = global_sum(operator.comm, operator.mass.own_entries())
+        reacts = any(term.boundary is None for term in operator.nonlinear)
+        moves = any(not isinstance(term, SeparableLoad | PointLoad) for term in operator.loads)
+        self._lambda_max = lambda_max
+        self._is_smooth = _starts_smoothly(operator, initial, lambda_max)
+        self._is_heated = any(isinstance(term, SeparableLoad) for term in operator.loads)
+        self._load = moves * (1e-4 + 1e-8 * rows)
+        self._stage = 2e-6 + 4e-10 * entries + operator.is_nonlinear * 5e-5 + reacts * 6e-10 * entries
+        self.setup = 0.3 + 2.5e-7 * entries
+        self.factorization = 2.5e-7 * entries
+        # With one rank, since the choice must not depend on their number.
+        solve = (2e-8 if can_factorize(rows, ranks=1) else 8e-8) * entries
+        if operator.is_nonlinear:
+            solve = 35 * solve + 1e-3
+        elif rows >= LARGE and not moves:  # projection on earlier solutions spares most solves
+            solve *= 0.1 if self._is_smooth else 0.7
+        self._solve = solve + 3e-4 + 8e-9 * entries + self._load
+
+    def rkl2_step(self, dt_lambda: float) -> float:
+        """A step too long for the most stages is taken in parts."""
+        parts = max(1.0, dt_lambda / stability_limit(MOST_STAGES))
+        return parts * (5e-4 + 4 * self._load + self._stage * stages_for(dt_lambda / parts))
+
+    def sdirk_step(self) -> float:
+        return 6 * self._solve
+
+    def forecast(self, time: TimeSection, timeline: Timeline, vertices: int) -> dict[str, float]:
+        """The whole run with each scheme."""
+        end_lambda = self._lambda_max * time.duration
+        fewest = time.duration / (time.max_dt or time.duration)
+
+        def steps(otherwise: float) -> int:
+            return max(1, math.ceil(max(fewest, time.duration / time.dt if time.dt else otherwise)))
+
+        seconds = {}
+        for name, tableau in SSP.items():
+            count = steps(max(1 / tableau.stable_step(end_lambda, time.cfl), timeline.fewest_steps))
+            seconds[name] = self.setup + count * len(tableau.rows) * (self._stage + self._load)
+            seconds[name] += _LANDING * len(timeline.jumps)
+        # The step counts under error control are typical ones at the default tolerance, scaled by each scheme's order.
+        # The data need about 20 steps for each swing there.
+        accuracy = 1e-6 / time.tolerance
+        activity = max(1.0, timeline.fewest_steps / (20 * accuracy ** (1 / 4)))
+        count = steps((45 if self._is_smooth else 130) * (1 if self._is_heated else 2) * activity * accuracy ** (1 / 2))
+        count = max(count, steps(len(timeline.jumps) * 12 * accuracy ** (1 / 3)))
+        seconds["rkl2"] = self.setup + count * self.rkl2_step(0.9 * end_lambda / count)
+        count = steps((12 if self._is_smooth else 35) * activity * accuracy ** (1 / 4))
+        count = max(count, steps(len(timeline.jumps) * 4 * accuracy ** (1 / 4)))
+        factorizations = 1 if self._is_smooth or time.dt else 10
+        seconds["sdirk"] = 1.3 * self.setup + factorizations * self.factorization + count * self.sdirk_step()
+        count = steps(1 / implicit_euler_step(1.0, vertices))
+        seconds["implicit-euler"] = 1.3 * self.setup + self.factorization + count * self._solve
+        return seconds
+
+
+def _starts_smoothly(operator: Operator, initial: Array, lambda_max: float) -> bool:
+    """Whether the shortest stable step barely changes the initial state, so that there is no initial layer."""
+    own = slice(operator.dofmap.n_rows)
+    state = initial.copy()
+    operator.dirichlet.impose(state, 0.0)
+    unit = operator.mass.unit[own]
+    total, count = global_sum(operator.comm, [state[own] @ unit, unit @ unit]).tolist()
+    deviation = state[own] - total / (count or 1) * unit
+    change = operator.rhs(0.0, state)[own] / operator.mass.lumped[own] / (lambda_max or 1)
+    changed, spread, size = global_sum(operator.comm, [change @ change, deviation @ deviation, state[own] @ state[own]])
+    return bool(changed < 3e-6 * spread and spread > 1e-26 * size)
