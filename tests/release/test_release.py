@@ -2,19 +2,70 @@
 
 import json
 import runpy
+from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import pytest
 
-RELEASE = Path(__file__).parent / "a5ac643"
-PARTS = runpy.run_path(str(RELEASE / "program.py"))["PARTS"]
-EXPECTED = json.loads((RELEASE / "expected.json").read_text())
+HERE = Path(__file__).parent
 
 # These must stay, with their types, but their values belong to one machine or one day.
 MEASUREMENTS = {"seconds", "peak_memory_mb", "versions", "format_version", "directory"}
 MEASUREMENTS |= {"assemble", "spectrum", "factorize", "integrate", "slowdown"}
-# Under error control the release promised an accuracy, and no particular steps.
+# Under error control a release promised an accuracy, and no particular steps.
 STEPS = {"dt", "steps", "operator_applications"}
+# With [adapt] it promised no particular meshes either.
+MESHES = {"cells", "vertices", "dofs", "levels", "remeshings", "most_cells", "mean_dofs", "lambda_max"}
+# `auto` may take any of these schemes, and these keys of the summary follow its choice.
+AUTO_SCHEMES = {"rkl2", "sdirk", "ssprk104"}
+OF_THE_SCHEME = {"scheme", "lambda_max", "spectrum", "factorize", "halo_wait"}
+
+
+@dataclass(frozen=True)
+class Promise:
+    """How closely a part of a program must answer as the release did."""
+
+    tolerance: float
+    free: frozenset[str] | set[str] = frozenset()  # keys whose values may change, but not their types
+    may_choose_scheme: bool = False
+
+
+EXACT = Promise(1e-9)
+TABULATED = Promise(1e-5)
+NEWTON = Promise(1e-5, {"operator_applications"})
+CONTROLLED = Promise(1e-3, STEPS)
+AUTO = Promise(1e-3, STEPS, may_choose_scheme=True)
+# The tolerance is about the program's own adapt.tolerance.
+ADAPTED = Promise(0.02, STEPS | MESHES)
+ADAPTED_AUTO = Promise(0.02, STEPS | MESHES, may_choose_scheme=True)
+
+# For each release, the parts that are not held to EXACT.
+PROMISES = {
+    "a5ac643": {
+        "restart controlled-lumped": CONTROLLED,
+        "restart controlled-implicit": CONTROLLED,
+    },
+    "77ec486": {
+        "explicit_laws_in_u": TABULATED,
+        "laws_in_u": NEWTON,
+        "callables_in_u": NEWTON,
+        "study_command": NEWTON,
+        "restart given-dt": NEWTON,
+        "error_control": CONTROLLED,
+        "restart auto-implicit": AUTO,
+        "restart auto-lumped": AUTO,
+        "adapting_steady": ADAPTED,
+        "adapting_in_time": ADAPTED,
+        "restart adaptive": ADAPTED_AUTO,
+    },
+}
+EXPECTED = {release: json.loads((HERE / release / "expected.json").read_text()) for release in PROMISES}
+
+
+@cache
+def parts_of(release):
+    return runpy.run_path(str(HERE / release / "program.py"))["PARTS"]
 
 
 def differences(expected, found, tolerance, free, place="", is_free=False):
@@ -36,17 +87,31 @@ def differences(expected, found, tolerance, free, place="", is_free=False):
             yield f"{place} was {expected!r} and is {found!r}"
 
 
-@pytest.mark.parametrize("part", EXPECTED)
-def test_the_released_program(part, tmp_path, monkeypatch):
+def without_the_scheme(summary):
+    """A summary less its scheme, and less the keys that are null for some schemes."""
+    seconds = {key: value for key, value in summary["seconds"].items() if key not in OF_THE_SCHEME}
+    return {key: value for key, value in summary.items() if key not in OF_THE_SCHEME} | {"seconds": seconds}
+
+
+def broken(promise, expected, found):
+    """The ways in which `found` breaks the promise."""
+    if promise.may_choose_scheme and found["summary"]["scheme"] in AUTO_SCHEMES - {expected["summary"]["scheme"]}:
+        expected = expected | {"summary": without_the_scheme(expected["summary"])}
+    return list(differences(expected, found, promise.tolerance, MEASUREMENTS | promise.free))
+
+
+@pytest.mark.parametrize(("release", "part"), [(release, part) for release in EXPECTED for part in EXPECTED[release]])
+def test_the_released_program(release, part, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    found = json.loads(json.dumps(PARTS[part]()))
-    if part.startswith("restart controlled"):
-        tolerance = 1e-3
-        free = MEASUREMENTS | STEPS
-    else:
-        tolerance = 1e-9
-        free = MEASUREMENTS
-    assert list(differences(EXPECTED[part], found, tolerance, free))[:10] == []
+    found = json.loads(json.dumps(parts_of(release)[part]()))
+    promise = PROMISES[release].get(part, EXACT)
+    assert broken(promise, EXPECTED[release][part], found)[:10] == []
+
+
+def test_every_release_and_part_is_compared():
+    assert {program.parent.name for program in HERE.glob("*/program.py")} == set(PROMISES)
+    for release, promises in PROMISES.items():
+        assert set(promises) <= set(EXPECTED[release]) == set(parts_of(release))
 
 
 @pytest.mark.parametrize(
@@ -55,5 +120,15 @@ def test_the_released_program(part, tmp_path, monkeypatch):
 )
 def test_the_comparison_notices_a_change(found):
     expected = {"u": [1.0], "seconds": 2.0}
-    assert not list(differences(expected, {"u": [1.0], "seconds": 5.0, "new": 1}, 1e-9, MEASUREMENTS))
-    assert len(list(differences(expected, found, 1e-9, MEASUREMENTS))) == 1
+    assert not broken(EXACT, expected, {"u": [1.0], "seconds": 5.0, "new": 1})
+    assert len(broken(EXACT, expected, found)) == 1
+
+
+def test_only_auto_may_take_another_scheme():
+    lumped = {"scheme": "rkl2", "lambda_max": {"estimate": 1.0}, "seconds": {"factorize": None}}
+    implicit = {"scheme": "sdirk", "lambda_max": None, "seconds": {"factorize": 1.0}}
+    assert not broken(AUTO, {"summary": lumped}, {"summary": implicit})
+    assert not broken(AUTO, {"summary": implicit}, {"summary": lumped})
+    assert broken(CONTROLLED, {"summary": lumped}, {"summary": implicit})
+    assert broken(AUTO, {"summary": lumped}, {"summary": lumped | {"lambda_max": None}})
+    assert broken(AUTO, {"summary": lumped}, {"summary": lumped | {"scheme": "auto"}})
