@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import root
 
-FEATURES = (
+# These change the equation, and so the finite volumes know them too.
+PHYSICS = (
     "conductivity_in_u",
     "conductivity_in_t",
     "tensor_in_u",
@@ -24,6 +25,8 @@ FEATURES = (
     "point_source",
     "initial_from",
 )
+# These change only how pvem solves it.
+METHODS = ("order_2", "adapt", "two_fields", "bounds", "periodic", "shapes", "mesh_size", "floor_lumping")
 SURFACE_FEATURES = {"radiation", "flux_in_u", "robin_in_u"}
 WIDTH = 0.1
 END = 0.04
@@ -36,9 +39,9 @@ _CELLS = 50
 
 # Its solution is 420 - 220 x^2, which order 2 reproduces.
 EARLIER_CASE = {
-    "mesh": {"source": "quad:3x1", "box": [0, 1, 0, WIDTH]},
+    "mesh": {"source": "quad:8x1", "box": [0, 1, 0, WIDTH]},
     "boundary": [{"tag": "right", "dirichlet": 200}],
-    "equation": {"source": 440},
+    "equation": {"fields": ["u", "v"], "source": 440},
     "method": {"order": 2},
     "time": {"scheme": "steady"},
 }
@@ -101,7 +104,39 @@ def strip_case(features, earlier_folder):
     if "initial_from" in features:
         del equation["initial"]
         equation["initial_from"] = str(earlier_folder)
+    _choose_methods(case, features)
     return case
+
+
+def _choose_methods(case, features):
+    mesh = case["mesh"]
+    method = case["method"] = {}
+    if "order_2" in features:
+        method["order"] = 2
+    if "adapt" in features:
+        case["adapt"] = {"tolerance": 0.0015 if "order_2" in features else 0.03, "max_levels": 1}
+    if "two_fields" in features:
+        # The second field follows the laws of the first, and so has the same answer.
+        case["equation"]["fields"] = ["u", "v"]
+        if "capacity_in_u" in features:
+            for material in case["material"]:
+                material["capacity"] = {"u": material["capacity"], "v": material["capacity"].replace("u", "v")}
+    if "bounds" in features:
+        method["bounds"] = [0, 1000]
+    if "periodic" in features:
+        mesh["periodic"] = ["y"]
+    if "shapes" in features:
+        del mesh["interfaces"]
+        mesh["shape"] = [
+            {"rectangle": [0, 0.5, 0, WIDTH], "tag": "inner"},
+            {"rectangle": [0.5, 1, 0, WIDTH], "tag": "outer"},
+            {"circle": [0.25, WIDTH / 2, WIDTH / 3], "tag": "disc"},
+            {"circle": [0.35, WIDTH / 2, WIDTH / 40], "hole": True},  # so small that it hardly changes the answer
+        ]
+    if "mesh_size" in features:
+        mesh["size"] = "0.15 - 0.11*x"
+    if "floor_lumping" in features:
+        method["lumping"] = "floor"
 
 
 @dataclass
