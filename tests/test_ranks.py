@@ -3,18 +3,11 @@
 import pytest
 from support import ROOT, figures, python, solve, summary_of
 
-# Three ranks run every test, and one rank all that need no second. Two and four leave out those with these words.
-_FEATURES = ["bounds_ranks", "test_failure", "fields_ranks", "match_metis", "multigrid"]
-LEFT_OUT = {
-    2: [*_FEATURES, "feature_pairs", "periodic_ranks"],
-    4: [*_FEATURES, "each_stage", "every_scheme", "higher_orders", "many_stages", "moving_source", "without_mumps"],
-}
-
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4])
 def test_mpi_suite(ranks):
-    chosen = " and ".join(f"not {word}" for word in LEFT_OUT.get(ranks, []))
-    arguments = ["-m", "pytest", "--with-mpi", "-xq", "-p", "no:cacheprovider", "tests/mpi", "-k", chosen]
+    """Three ranks run every test. The marker `ranks` spares the other counts some of them."""
+    arguments = ["-m", "pytest", "--with-mpi", "-xq", "-p", "no:cacheprovider", "tests/mpi"]
     done = python(*arguments, "--color=no", "--tb=short", ranks=ranks, cwd=ROOT, limit=600)
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-2000:]
     assert " passed" in done.stdout

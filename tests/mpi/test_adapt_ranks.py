@@ -8,7 +8,7 @@ from remeshing import random_remeshings
 from support import figures, solve
 
 WORLD = MPI.COMM_WORLD
-pytestmark = [pytest.mark.mpi, pytest.mark.skipif(WORLD.size != 3, reason="one number of ranks keeps the suite short")]
+pytestmark = [pytest.mark.mpi, pytest.mark.ranks(3)]
 
 
 def check_same(case, rel=1e-8, **overrides):

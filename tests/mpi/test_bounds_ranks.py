@@ -5,7 +5,7 @@ from bounded_cases import holed_square, ring
 from mpi4py import MPI
 from support import figures, solve
 
-pytestmark = pytest.mark.mpi(min_size=2)
+pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.ranks(3)]
 
 BODIES = [{"rectangle": [-1, 1, -1, -0.1]}, {"rectangle": [-1, 1, 0, 1]}]
 FIELDS = {

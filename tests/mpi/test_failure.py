@@ -9,7 +9,7 @@ from support import DATA, solve
 from pvem import InputError
 from pvem.formula.formula import Formula
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.ranks(1, 3)]
 WORLD = MPI.COMM_WORLD
 
 

@@ -17,7 +17,7 @@ from support import ROOT, solve
 
 import pvem
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.ranks(1, 3, 4)]
 WORLD = MPI.COMM_WORLD
 
 # The balance of an adaptive run is an integral over time, for which implicit-euler is too coarse.

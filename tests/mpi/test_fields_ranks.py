@@ -7,7 +7,7 @@ from support import figures, model_of, solve
 
 from pvem.dofs.ghosted import update_ghosts
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.ranks(1, 3)]
 WORLD = MPI.COMM_WORLD
 
 COUPLED = {

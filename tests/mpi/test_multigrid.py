@@ -9,7 +9,7 @@ from support import solve
 from pvem.linalg import linear_solver
 from pvem.parallel.petsc import default_options
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.ranks(1, 3)]
 WORLD = MPI.COMM_WORLD
 
 CHEQUER = [{"conductivity": 52}, {"where": "sin(20*x) * sin(20*y) > 0", "conductivity": 52e4}]

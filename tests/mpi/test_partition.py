@@ -68,6 +68,7 @@ def whole_graph_owners(mesh, parts):
 @pytest.mark.parametrize(
     ("name", "parts"), [("voronoi", 64), ("stretched", 16), ("distorted", 7), ("graded", 64), ("pieces", 3)]
 )
+@pytest.mark.ranks(1, 3)
 def test_load_and_halo_match_metis_on_the_whole_graph(name, parts):
     mesh = MESHES[name]()
     owners = owners_of(mesh, parts)

@@ -6,7 +6,7 @@ from support import figures, solve
 
 import pvem
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.ranks(1, 3, 4)]
 
 ROUGH = {"initial": "x + y^2", "reaction": "-x*y*u", "source": "x*t"}
 HALVES = [{"name": "a"}, {"name": "b", "where": "x + y > 0.9"}]

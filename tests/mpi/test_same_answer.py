@@ -55,18 +55,21 @@ def assert_same(case, tolerance=1e-10, **overrides):
 @pytest.mark.parametrize(
     "scheme", ["euler", "ssprk3", "ssprk54", "ssprk104", "rkl2", "implicit-euler", "sdirk", "steady"]
 )
+@pytest.mark.ranks(2, 3)
 def test_every_scheme(scheme):
     assert_same(EVERYTHING, time__scheme=scheme, time__tolerance=1e-4)
 
 
 @pytest.mark.mpi(min_size=2)
 @pytest.mark.parametrize("scheme", ["ssprk3", "rkl2", "sdirk", "steady"])
+@pytest.mark.ranks(2, 3)
 def test_terms_that_are_integrated_at_each_stage(scheme):
     assert_same(EVERYTHING, 1e-9, time__scheme=scheme, time__tolerance=1e-3, **LIVE)
 
 
 @pytest.mark.mpi(min_size=2)
 @pytest.mark.parametrize(("order", "scheme", "extra"), [(2, "ssprk104", LIVE), (3, "rkl2", {}), (4, "steady", {})])
+@pytest.mark.ranks(2, 3)
 def test_higher_orders(order, scheme, extra):
     assert_same(EVERYTHING, 1e-9, method__order=order, time__scheme=scheme, time__tolerance=1e-3, **extra)
 
@@ -79,10 +82,12 @@ def test_more_ranks_than_cells(mesh, scheme):
 
 
 @pytest.mark.mpi(min_size=2)
+@pytest.mark.ranks(2, 3)
 def test_sweeps_of_many_stages_on_a_mesh_deeper_than_they_reach():
     assert_same("manufactured", mesh__source="quad:250x160", time__end=4e-4, equation__initial="sin(40*x*y)")
 
 
+@pytest.mark.ranks(1, 2, 3)
 def test_a_moving_source_is_integrated_ahead_to_the_same_effect():
     ahead = {"mesh__source": "voronoi:901", "equation__source": "sin(9*x - 900*t)", "time__end": 0.003}
     if WORLD.size > 1:
@@ -188,6 +193,7 @@ def test_the_stage_kernel_agrees_with_petsc(resources, mesh, order):
 
 
 @pytest.mark.parametrize(("cells", "order", "redundant"), [(500, 1, True), (15_000, 1, False), (1800, 4, False)])
+@pytest.mark.ranks(1, 2, 3)
 def test_without_mumps_only_a_small_matrix_is_factorised_on_every_rank(monkeypatch, cells, order, redundant):
     from pvem.linalg import linear_solver as solvers
 

@@ -39,6 +39,7 @@ def test_the_rows_of_the_matrices_lead_to_the_mesh():
 
 
 @pytest.mark.parametrize("scheme", ["euler", "ssprk104", "rkl2", "implicit-euler", "sdirk", "steady"])
+@pytest.mark.ranks(1, 2, 3)
 def test_the_manuals_new_term_runs_with_every_scheme(monkeypatch, scheme):
     """On one square, heat leaves through all four edges alike, so 1 u' = 8 - 4 u^1.25."""
     names = {}
