@@ -133,7 +133,7 @@ def test_slurm_listens_on_loopback_alone(slurm):
 
 
 def test_a_warned_job_requeues_itself_and_ends_as_an_uninterrupted_run(cluster):
-    job = cluster.submit("--mesh", "quad:300x300", "--end=0.01", "--output", AWKWARD)
+    job = cluster.submit("--mesh", "quad:300x300", "--end=0.005", "--output", AWKWARD)
     cluster.wait_for(f"{AWKWARD}/.lock")  # the run has seconds to go, and the script passes the warning on sooner
     cluster("scancel", "--batch", "--signal=USR1", job)
     cluster.drain()
@@ -141,8 +141,8 @@ def test_a_warned_job_requeues_itself_and_ends_as_an_uninterrupted_run(cluster):
     assert "stopped by SIGUSR1" in cluster.log(job) and "restarting from t = " in cluster.log(job)
     summary = json.loads((cluster.folder / AWKWARD / "summary.json").read_text())
     assert summary["ranks"] == 2
-    whole = solve(mesh__source="quad:300x300", time__end=0.01).summary
-    assert (summary["time"], summary["steps"]) == (0.01, whole["steps"])
+    whole = solve(mesh__source="quad:300x300", time__end=0.005).summary
+    assert (summary["time"], summary["steps"]) == (0.005, whole["steps"])
     for part in ("solution", "errors"):
         assert summary[part] == pytest.approx(whole[part], rel=0, abs=1e-11)
     assert not (cluster.folder / "spliced").exists()

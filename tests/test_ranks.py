@@ -1,7 +1,15 @@
 """Launching the tests of tests/mpi, and whole jobs on many ranks."""
 
+import json
+
 import pytest
-from support import ROOT, figures, python, solve, summary_of
+from support import ROOT, figures, python, solve
+
+RUN_EACH_MESH = """
+import sys
+from pvem.cli.main import main
+sys.exit(max(main(["run", "--end", "0.02", "--mesh", mesh, "--output", mesh]) for mesh in sys.argv[1:]))
+"""
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4])
@@ -13,8 +21,12 @@ def test_mpi_suite(ranks):
     assert " passed" in done.stdout
 
 
-@pytest.mark.parametrize(("ranks", "mesh"), [(7, "voronoi:256"), (7, "voronoi:5")])
-def test_a_job_gives_the_serial_figures(ranks, mesh):
-    found = summary_of("--mesh", mesh, "--end", 0.02, ranks=ranks)
-    assert found["ranks"] == len(found["peak_memory_mb"]) == ranks
-    assert figures(found) == pytest.approx(figures(solve(mesh__source=mesh, time__end=0.02).summary), rel=1e-10)
+def test_a_job_on_seven_ranks_gives_the_serial_figures(tmp_path):
+    """The second mesh has fewer cells than ranks. One job solves both, since starting it takes most of the time."""
+    meshes = ["voronoi:256", "voronoi:5"]
+    done = python("-c", RUN_EACH_MESH, *meshes, ranks=7, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    for mesh in meshes:
+        found = json.loads((tmp_path / mesh / "summary.json").read_text())
+        assert found["ranks"] == len(found["peak_memory_mb"]) == 7
+        assert figures(found) == pytest.approx(figures(solve(mesh__source=mesh, time__end=0.02).summary), rel=1e-10)

@@ -27,9 +27,9 @@ if counts:
 """
 
 
-def bytes_written(hosts, count, folder, **more):
+def bytes_written(hosts, count, ranks, folder, **more):
     overrides = CASE | {"output.directory": str(folder), **more}
-    done = hosts.python("-c", COUNT_BYTES, json.dumps(overrides), count=count, ranks=4)
+    done = hosts.python("-c", COUNT_BYTES, json.dumps(overrides), count=count, ranks=ranks)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
 
@@ -47,13 +47,15 @@ def assert_same_states(folder, reference):
 
 def test_the_bytes_that_any_rank_writes_fall_as_hosts_are_added(hosts, tmp_path):
     solve(**CASE | {"time.end": 4e-5}, output__directory=tmp_path / "serial")
-    most = {count: max(bytes_written(hosts, count, tmp_path / str(count))) for count in (1, 2, 4)}
+    # A lone host has two ranks, of which only one may write.
+    jobs = {1: 2, 2: 2, 4: 4}
+    most = {count: max(bytes_written(hosts, count, ranks, tmp_path / str(count))) for count, ranks in jobs.items()}
     if not most[1]:
         pytest.skip("this file system does not count writes")
     print(most)
     assert most[2] < 0.65 * most[1] and most[4] < 0.4 * most[1]
     # Three readers take up the checkpoint of four writers, and copy the states into a longer file.
-    bytes_written(hosts, 3, tmp_path / "4", **{"time.end": 4e-5})
+    bytes_written(hosts, 3, 4, tmp_path / "4", **{"time.end": 4e-5})
     assert_same_states(tmp_path / "4", tmp_path / "serial")
 
 
@@ -63,7 +65,7 @@ def test_a_host_with_its_own_disk_at_that_path_leaves_the_writing_to_others(host
     local.mkdir()
     subprocess.run([*hosts.on("host2"), "mount", "-t", "tmpfs", "tmpfs", local], check=True, timeout=60)
     try:
-        bytes_written(hosts, 3, local)
+        bytes_written(hosts, 3, 3, local)
     finally:
         subprocess.run([*hosts.on("host2"), "umount", local], check=True, timeout=60)
     assert_same_states(local, tmp_path / "serial")

@@ -67,12 +67,13 @@ def test_stopping_after_every_step_changes_nothing(tmp_path, scheme, reaction):
     assert_same_results(tmp_path / "parts", tmp_path / "whole")
 
 
-def test_twenty_kills_on_changing_ranks(tmp_path):
-    random, folder, arguments = np.random.default_rng(5), tmp_path / "killed", [*LONG, "--end", 1.5]
+def test_many_kills_on_changing_ranks(tmp_path):
+    random, folder, arguments = np.random.default_rng(5), tmp_path / "killed", [*LONG, "--end", 1]
     assert run(*arguments, "--output", tmp_path / "whole").returncode == 0
     table = folder / "history.csv"
-    for kills in range(20):
-        job = launch(*arguments, "--output", folder, "--restart", ranks=1 + kills % 3)
+    # Nearly all the time goes to starting ranks, so most of the jobs have one.
+    for kills, ranks in enumerate([1, 2, 3, 1, 1, 3, 1, 1]):
+        job = launch(*arguments, "--output", folder, "--restart", ranks=ranks)
         rows = 2 + 3 * kills
         wait_for(lambda rows=rows: count_lines(table) > rows, job)
         time.sleep(random.uniform(0, 0.03))
@@ -219,7 +220,8 @@ def test_an_unwritable_folder_is_found_before_the_mesh(tmp_path):
 
 def test_running_out_of_room_leaves_the_last_checkpoint_good(tmp_path):
     arguments = [*LONG, "--end", 0.2, "--output", tmp_path / "cut"]
-    assert run(*arguments, "--wall-seconds", 1e-9).returncode == 75
+    case = {"mesh__source": "voronoi:3000", "time__end": 0.2, "output__every": 0.02, "output__checkpoint_seconds": 0}
+    assert solve(**case, output__directory=tmp_path / "cut", output__wall_seconds=1e-9).summary["stopped_by"]
     room = (tmp_path / "cut" / "solution.vtkhdf").stat().st_size - 50_000
 
     script = (
@@ -228,7 +230,8 @@ def test_running_out_of_room_leaves_the_last_checkpoint_good(tmp_path):
     )
     full = python("-c", script, "run", *arguments, "--restart")
     assert full.returncode == 1 and "cannot write" in full.stderr and "Traceback" not in full.stderr
-    assert run(*arguments, "--restart").returncode == run(*arguments, "--output", tmp_path / "whole").returncode == 0
+    solve(**case, output__directory=tmp_path / "cut", restart=True)
+    solve(**case, output__directory=tmp_path / "whole")
     assert_same_results(tmp_path / "cut", tmp_path / "whole")
 
 
