@@ -78,6 +78,7 @@ def run_ranks(package, count=1):
     return reports
 
 
+@pytest.mark.slow
 def test_ranks_compile_once_and_again_only_after_damage_or_an_edit(package):
     cold = run_ranks(package, 4)
     assert all(report["values"] == [0, 1, 4, 9] for report in cold)
@@ -93,6 +94,7 @@ def test_ranks_compile_once_and_again_only_after_damage_or_an_edit(package):
     assert len(list(package.glob("__pycache__/*.kernel*"))) == 2
 
 
+@pytest.mark.slow
 def test_signatures_are_kept_apart_and_text_hashes_from_the_cache(package):
     code = "from kernels import *; print(hash_of('cell') == hash('cell'), square(3), square(0.5), square(2j))"
     for _ in range(2):
@@ -106,6 +108,7 @@ def test_signatures_are_kept_apart_and_text_hashes_from_the_cache(package):
         ("numba.core.compiler.CompileResult._rebuild = lambda: None", 2),
     ],
 )
+@pytest.mark.slow
 def test_kernels_work_when_numbas_private_names_change(package, change, compiled_later):
     code = f"""
 import numba.core.registry, numba.core.compiler
@@ -117,6 +120,7 @@ print(squares(4).tolist(), sum(sum(each.stats.cache_misses.values()) for each in
         assert python(package, code).communicate(timeout=120)[0] == f"[0.0, 1.0, 4.0, 9.0] {compiled}\n"
 
 
+@pytest.mark.slow
 def test_compiling_is_announced_once_and_loading_is_not(package):
     code = """
 import sys

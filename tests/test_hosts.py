@@ -15,6 +15,7 @@ from support import ROOT, solve
 import pvem
 
 pytest_plugins = ["hosts"]
+pytestmark = pytest.mark.slow
 
 SCRIPT = ROOT / "scripts" / "hosts"
 PLACES = """

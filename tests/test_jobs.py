@@ -18,6 +18,7 @@ from support import MPIEXEC, ROOT, solve
 from pvem.parallel.launcher import mpi_name
 
 pytest_plugins = ["hosts"]
+pytestmark = pytest.mark.slow
 
 SLURM, JOBS = ROOT / "scripts" / "slurm", ROOT / "jobs"
 # Debian's Open MPI has no PMI-2.

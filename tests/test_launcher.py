@@ -59,6 +59,7 @@ class Terminal:
 
 
 @pytest.mark.parametrize("where", ["this machine", "two hosts"])
+@pytest.mark.slow
 def test_ctrl_c_waits_for_a_slow_checkpoint(request, tmp_path, where):
     launcher = request.getfixturevalue("hosts").launcher(2) if where == "two hosts" else [MPIEXEC, "-n", "2"]
     with Terminal([*launcher, sys.executable, "-c", SLOW_CHECKPOINT, *ENDLESS], tmp_path) as terminal:
@@ -69,6 +70,7 @@ def test_ctrl_c_waits_for_a_slow_checkpoint(request, tmp_path, where):
     assert (tmp_path / "out/checkpoint.pvem").exists()
 
 
+@pytest.mark.slow
 def test_a_second_ctrl_c_ends_a_deadlocked_job(tmp_path):
     with Terminal([MPIEXEC, "-n", "2", sys.executable, "-c", DEADLOCK], tmp_path) as terminal:
         terminal.wait_for(tmp_path / "waiting")

@@ -12,7 +12,7 @@ sys.exit(max(main(["run", "--end", "0.02", "--mesh", mesh, "--output", mesh]) fo
 """
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
+@pytest.mark.parametrize("ranks", [2, *(pytest.param(count, marks=pytest.mark.slow) for count in (1, 3, 4))])
 def test_mpi_suite(ranks):
     """Three ranks run every test. The marker `ranks` spares the other counts some of them."""
     arguments = ["-m", "pytest", "--with-mpi", "-xq", "-p", "no:cacheprovider", "tests/mpi"]
@@ -21,6 +21,7 @@ def test_mpi_suite(ranks):
     assert " passed" in done.stdout
 
 
+@pytest.mark.slow
 def test_a_job_on_seven_ranks_gives_the_serial_figures(tmp_path):
     """The second mesh has fewer cells than ranks. One job solves both, since starting it takes most of the time."""
     meshes = ["voronoi:256", "voronoi:5"]

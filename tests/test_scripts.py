@@ -83,6 +83,14 @@ def test_test_passes_its_arguments_to_pytest(ready):
     assert (Path(folder), command) == (ready, ["python", "-m", "pytest", "-k", "a or b"])
 
 
+def test_a_quick_test_leaves_out_the_slow_ones(ready):
+    def arguments(*given):
+        return json.loads(call(ready / "scripts/test", *given).stdout.splitlines()[-1])[2][3:]
+
+    assert arguments("--quick") == ["-m", "not slow", *arguments()]
+    assert arguments("--quick", "tests/mesh") == ["-m", "not slow", "tests/mesh"]
+
+
 def test_setup_works_only_when_something_has_changed(checkout, by_hand):
     def works(*arguments):
         log = by_hand / "bin/python.log"

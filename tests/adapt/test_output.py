@@ -25,6 +25,7 @@ def spot(folder, **keys):
 
 
 @pytest.mark.parametrize("order", [1, 3])
+@pytest.mark.slow
 def test_each_state_is_saved_on_its_own_mesh(tmp_path, order):
     exact = "exp(-((x - 0.2 - 2*t)^2 + (y - 0.5)^2) / 0.1^2)"
     keys = {"equation": {"exact": exact}, "boundary": {"dirichlet": "exact"}, "method__order": order}
@@ -62,6 +63,7 @@ def test_stopping_after_every_step_changes_nothing(tmp_path):
     assert_same_results(tmp_path / "parts", tmp_path / "whole")
 
 
+@pytest.mark.slow
 def test_a_kill_and_a_restart_on_other_ranks(tmp_path):
     keys = {"mesh.source": "voronoi:16", "adapt.tolerance": 0.4, "parameters.radius": 0.1, "output.every": 0.02}
     keys |= {"time.end": 0.2, "time.tolerance": 1e-2, "output.checkpoint_seconds": 0}

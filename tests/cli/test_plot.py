@@ -234,6 +234,7 @@ def test_bad_input_is_refused_and_leaves_nothing(plot, result, arguments, messag
 
 
 @pytest.mark.parametrize("picture", ["solution", "mesh"])
+@pytest.mark.slow
 def test_it_needs_no_mpi_and_no_display(result, tmp_path, picture):
     script = "import sys; sys.modules.update(mpi4py=None, petsc4py=None); from pvem.cli.main import main; exit(main())"
     environment = {name: value for name, value in os.environ.items() if name != "DISPLAY"} | {"MPLBACKEND": "TkAgg"}

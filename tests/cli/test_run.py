@@ -46,6 +46,7 @@ def test_json_is_alone_on_standard_output_and_petsc_options_are_honoured():
         (["--scheme", "steady", "--", "-pc_type", "nonesuch"], 1, 1, "PETSc failed"),
     ],
 )
+@pytest.mark.slow
 def test_a_failure_is_one_message(arguments, ranks, status, message):
     done = run(*arguments, ranks=ranks)
     (line,) = messages(done.stderr)
@@ -56,6 +57,7 @@ def test_a_failure_is_one_message(arguments, ranks, status, message):
     ("failing", "ranks", "entry"),
     [([1], 3, "sys.exit(main(['run']))"), ([1, 2, 4], 5, "sys.exit(main(['run']))"), ([1], 2, "pvem.solve()")],
 )
+@pytest.mark.slow
 def test_an_error_that_strikes_some_ranks_unawares_ends_them_all(failing, ranks, entry):
     script = f"""
 import sys

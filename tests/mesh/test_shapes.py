@@ -26,6 +26,7 @@ def has_tag(mesh, tag):
 
 
 @pytest.mark.parametrize("seed", range(60))
+@pytest.mark.slow
 def test_random_arrangements_keep_areas_and_linear_fields(seed):
     samples.check_arrangement(seed)
 
@@ -167,6 +168,7 @@ def test_the_box_crops_and_map_coordinates_cost_nothing():
 
 
 @pytest.mark.parametrize("source", ["quad:500x10", "voronoi:5000"])
+@pytest.mark.slow
 def test_the_mesh_is_the_same_in_any_number_of_shares(source):
     """The strip is far longer than the margin by which a share's window is widened."""
     shapes = [{"rectangle": [0, 50, 0, 1]}, {"circle": [25, -400, 400.9], "tag": "bow"}]

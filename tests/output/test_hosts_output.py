@@ -10,6 +10,7 @@ from support import solve
 import pvem
 
 pytest_plugins = ["hosts"]
+pytestmark = pytest.mark.slow
 
 CASE = {"mesh.source": "quad:300x300", "time.end": 2e-5, "time.dt": 2e-6, "output.every": 1e-5}
 # Linux counts the pages of files that each process has dirtied.

@@ -21,6 +21,7 @@ LONG = ["--mesh", "voronoi:3000", "--set", "output.every=0.02", "--set", "output
 
 
 @pytest.mark.parametrize(("ranks", "order"), [(1, 1), (3, 2)])
+@pytest.mark.slow
 def test_vtk_reads_the_right_values_at_the_right_places(tmp_path, ranks, order):
     exact = "equation.exact=(1 + t) * (1 + 2*y)"
     settings = [exact, "output.every=0.1", "boundary.0.dirichlet=exact", "equation.source=1 + 2*y"]
@@ -55,6 +56,7 @@ def test_a_run_can_be_extended(tmp_path, scheme, order):
 
 @pytest.mark.parametrize("scheme", ["ssprk3", "rkl2", "sdirk"])
 @pytest.mark.parametrize("reaction", [None, "-u^3"])
+@pytest.mark.slow
 def test_stopping_after_every_step_changes_nothing(tmp_path, scheme, reaction):
     case = SHORT | {"mesh__source": "voronoi:6", "time__scheme": scheme, "time__tolerance": 1e-4}
     case |= {"equation__reaction": reaction}
@@ -67,6 +69,7 @@ def test_stopping_after_every_step_changes_nothing(tmp_path, scheme, reaction):
     assert_same_results(tmp_path / "parts", tmp_path / "whole")
 
 
+@pytest.mark.slow
 def test_many_kills_on_changing_ranks(tmp_path):
     random, folder, arguments = np.random.default_rng(5), tmp_path / "killed", [*LONG, "--end", 1]
     assert run(*arguments, "--output", tmp_path / "whole").returncode == 0
@@ -85,6 +88,7 @@ def test_many_kills_on_changing_ranks(tmp_path):
 
 
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 1), (signal.SIGUSR1, 3), (signal.SIGTERM, 2)])
+@pytest.mark.slow
 def test_a_signal_gives_a_checkpoint_and_status_75(tmp_path, number, ranks):
     # Open MPI's own launcher answers SIGTERM by killing the ranks.
     arguments = [*LONG, "--end", 500, "--set", "output.every=100", "--output", tmp_path, "--json"]
@@ -218,6 +222,7 @@ def test_an_unwritable_folder_is_found_before_the_mesh(tmp_path):
         solve(mesh__source="absent.msh", output__directory=tmp_path / "file" / "out")
 
 
+@pytest.mark.slow
 def test_running_out_of_room_leaves_the_last_checkpoint_good(tmp_path):
     arguments = [*LONG, "--end", 0.2, "--output", tmp_path / "cut"]
     case = {"mesh__source": "voronoi:3000", "time__end": 0.2, "output__every": 0.02, "output__checkpoint_seconds": 0}
@@ -256,6 +261,7 @@ def test_results_of_each_format_version_go_on(tmp_path):
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="mounting a small disk needs root")
 @pytest.mark.parametrize("size", ["8k", "24k", "600k"])
+@pytest.mark.slow
 def test_a_full_disk_is_one_clear_message(tmp_path, size):
     if subprocess.run(
         ["mount", "-t", "tmpfs", "-o", f"size={size}", "tmpfs", tmp_path], capture_output=True

@@ -91,6 +91,7 @@ def test_a_mesh_too_large_for_the_job_is_refused(monkeypatch):
         solve(mesh__source="quad:1000x1000")
 
 
+@pytest.mark.slow
 def test_the_memory_of_each_node_counts_once(hosts):
     code = """
 import sys

@@ -209,6 +209,7 @@ metadata.version = lambda name: "2.3.1"
         ("", {"MPI4PY_RC_THREAD_LEVEL": "multiple"}, 2, "MULTIPLE"),
     ],
 )
+@pytest.mark.slow
 def test_the_thread_level_is_funneled_unless_mpi4py_is_told_otherwise(before, variables, ranks, level):
     code = f"""
 import mpi4py
@@ -257,6 +258,7 @@ print(ctypes.c_bool.in_dll(ctypes.CDLL(mpi.__file__), "opal_progress_yield_when_
         ("lambda count: (0.9 * rule(count)[0], *rule(count)[1:])", "has a relative error of"),
     ],
 )
+@pytest.mark.slow
 def test_doctor_fails_where_a_run_would(fault, cause):
     code = f"""
 import sys
@@ -276,6 +278,7 @@ def test_doctor_names_a_package_that_does_not_load():
     assert result.returncode == 2 and result.stderr.startswith("pvem: error: numba cannot be loaded")
 
 
+@pytest.mark.slow
 def test_doctor_launches_two_ranks_and_knows_the_solvers():
     code = """
 from pvem.cli import doctor

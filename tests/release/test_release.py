@@ -60,6 +60,8 @@ PROMISES = {
         "restart adaptive": ADAPTED_AUTO,
     },
 }
+# These start a process for each command.
+SLOW = {"a5ac643": {"run_command", "mesh_command", "plot_command", "study_command", "scaling_command"}}
 EXPECTED = {release: json.loads((HERE / release / "expected.json").read_text()) for release in PROMISES}
 
 
@@ -100,7 +102,14 @@ def broken(promise, expected, found):
     return list(differences(expected, found, promise.tolerance, MEASUREMENTS | promise.free))
 
 
-@pytest.mark.parametrize(("release", "part"), [(release, part) for release in EXPECTED for part in EXPECTED[release]])
+def every_part():
+    for release, parts in EXPECTED.items():
+        for part in parts:
+            marks = [pytest.mark.slow] if part in SLOW.get(release, ()) else []
+            yield pytest.param(release, part, marks=marks)
+
+
+@pytest.mark.parametrize(("release", "part"), list(every_part()))
 def test_the_released_program(release, part, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     found = json.loads(json.dumps(parts_of(release)[part]()))

@@ -116,6 +116,7 @@ def test_what_cannot_be_resolved_is_said(capfd):
 
 
 @pytest.mark.parametrize("scheme", ["ssprk3", "rkl2", "sdirk", "steady"])
+@pytest.mark.slow
 def test_a_thermostat_that_chatters_is_refused_with_its_remedy(scheme):
     equation = {"reaction": "1e4*(u < 1) - 10*u"}
     with pytest.raises(RunError, match="give the jump a width"):
@@ -135,6 +136,7 @@ def test_an_undershoot_is_not_called_a_blow_up():
     "options",
     [["-ksp_type", "preonly", "-pc_type", "gamg"], ["-pc_type", "jacobi", "-ksp_rtol", "0.1"], ["-snes_rtol", "0.5"]],
 )
+@pytest.mark.slow
 def test_no_option_of_petscs_loosens_the_answer(options):
     case = ["--mesh", "voronoi:2000"] + ["--set", "equation.reaction=-u^2"] * ("-snes_rtol" in options)
     expected = solve(

@@ -46,6 +46,7 @@ def test_rates_in_a_steady_state(order, conductivity, axisymmetric):
     ("order", "scheme", "axisymmetric"),
     [(1, "ssprk3", False), (1, "sdirk", True), (2, "sdirk", False), (3, "ssprk104", True), (4, "rkl2", False)],
 )
+@pytest.mark.slow
 def test_rates_in_time(order, scheme, axisymmetric):
     end = 0.2 if scheme == "sdirk" else 0.01
     case = {

@@ -59,6 +59,7 @@ def test_heat_is_conserved_when_insulated(scheme, order):
 
 
 @pytest.mark.parametrize(("scheme", "order"), [("ssprk104", 1), ("rkl2", 2), ("sdirk", 1), ("sdirk", 3)])
+@pytest.mark.slow
 def test_heat_balances_sources_and_flows(scheme, order):
     case = {
         "mesh": {"source": "voronoi:30"},

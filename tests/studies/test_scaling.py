@@ -60,6 +60,7 @@ def made_up(tmp_path):
 
 
 @pytest.mark.usefixtures("all_cores")
+@pytest.mark.slow
 def test_a_weak_study_takes_the_same_steps_on_growing_meshes_and_spares_the_results_of_the_case(tmp_path):
     (tmp_path / "mine").mkdir()
     (tmp_path / "mine/summary.json").write_text("precious")
@@ -79,6 +80,7 @@ def test_a_weak_study_takes_the_same_steps_on_growing_meshes_and_spares_the_resu
     assert not list((tmp_path / folder).glob("*.output"))
 
 
+@pytest.mark.slow
 def test_two_ranks_confined_to_one_core_are_marked(monkeypatch):
     monkeypatch.setenv("OMPI_MCA_hwloc_base_binding_policy", "none")  # or Open MPI would free them
     allowed = os.sched_getaffinity(0)
@@ -156,6 +158,7 @@ def test_failed_launches_are_reported_and_a_study_is_not_replaced_unasked(capsys
     assert list(table()) == [4]
 
 
+@pytest.mark.slow
 def test_input_that_only_a_run_can_refuse_ends_the_study(capsys):
     assert study("--ranks", 1, 2, "--set=time.dt=1") == 2
     assert "past the stability limit" in capsys.readouterr().err

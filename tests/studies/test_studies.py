@@ -54,12 +54,14 @@ def paper(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_paper_study_leaves_its_tables_and_figures_and_nothing_else(paper):
     tables, figures = ["convergence", "efficiency", "stability", "contrast"], ["efficiency-cost", "solutions"]
     expected = [f"{name}.{suffix}" for name in [*tables, "paper"] for suffix in ("csv", "md")]
     assert sorted(os.listdir(paper)) == sorted(expected + [f"{name}.png" for name in tables + figures])
 
 
+@pytest.mark.slow
 def test_h1_errors_are_within_a_tenth_of_the_papers(paper):
     rows = [row for name in ("convergence", "efficiency") for row in read(paper / f"{name}.csv")]
     errors = [(row["h1_relative"], PAPER_H1[row["mesh"]]) for row in rows if row["family"] != "distorted"]
@@ -69,12 +71,14 @@ def test_h1_errors_are_within_a_tenth_of_the_papers(paper):
     assert beside["h1_relative", "quad:8x8", "ssprk3"]["ratio"] == pytest.approx(0.15940 / 0.160, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_rates_are_2_and_1_on_every_family_with_both_schemes(paper):
     rows = [row for row in read(paper / "convergence.csv") if row["l2_rate"]]
     assert len({(row["family"], row["scheme"]) for row in rows}) == 8
     assert all((row["l2_rate"], row["h1_rate"]) == pytest.approx((2, 1), abs=0.1) for row in rows)
 
 
+@pytest.mark.slow
 def test_the_measured_limit_is_the_predicted_one(paper):
     rows = read(paper / "stability.csv")
     assert len(rows) == 60
@@ -87,6 +91,7 @@ def test_the_measured_limit_is_the_predicted_one(paper):
     assert all(row["diffusivity"] == pytest.approx(largest[row["case"]]) for row in rows)
 
 
+@pytest.mark.slow
 def test_the_step_falls_as_h_squared_and_as_one_over_the_contrast(paper, study):
     finest = [row for row in read(paper / "stability.csv")[2::3] if row["family"] != "distorted"]
     assert all(row["power_of_size"] == pytest.approx(2, abs=0.4 if row["case"] == "raj" else 0.2) for row in finest)
@@ -97,6 +102,7 @@ def test_the_step_falls_as_h_squared_and_as_one_over_the_contrast(paper, study):
     assert powers == pytest.approx([-1] * 12, abs=0.01)
 
 
+@pytest.mark.slow
 def test_implicit_euler_takes_the_papers_steps(paper):
     rows = read(paper / "efficiency.csv")
     assert [row["mesh"] for row in rows[::2]] == [row["mesh"] for row in rows[1::2]]
@@ -204,6 +210,7 @@ def test_bad_input_is_refused_before_any_run(study, line, message):
     assert os.listdir() == []
 
 
+@pytest.mark.slow
 def test_two_ranks_find_the_same_limits_and_print_them_once(study):
     line = "stability raj --mesh voronoi:16 --contrast 3 --set time.end=1e-3"
     (serial,) = study(f"{line} --no-solutions")

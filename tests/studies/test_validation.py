@@ -31,6 +31,7 @@ EXACT_ON_ANY_MESH = {"nafems-t2", "radiating-wall"}
 
 
 @pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: problem.name)
+@pytest.mark.slow
 def test_a_problem_converges_to_its_reference_without_a_warning(problem, tmp_path, capsys):
     bench = Bench(MPI.COMM_SELF, tmp_path, overwrite=False)
     errors = []
