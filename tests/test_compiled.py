@@ -232,3 +232,15 @@ def test_a_process_that_never_finishes_compiling_does_not_hang_the_rest(entry, m
     finally:
         holder.kill()
         holder.communicate()
+
+
+def test_a_change_to_the_shared_kernels_outdates_one_in_another_folder(monkeypatch):
+    """A kernel anywhere may have the code of `lanes.py` compiled into it."""
+    from pvem.kernels import dispatcher
+
+    def entry_digest():
+        return dispatcher._Cache(np.polynomial.polyutils.trimseq, {}, None)._source_digest
+
+    before = entry_digest()
+    monkeypatch.setattr(dispatcher, "_folder_digest", lambda: "changed")
+    assert entry_digest() != before

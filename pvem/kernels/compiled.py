@@ -18,7 +18,7 @@ _NUMBA_HAS_CHANGED = (ImportError, AttributeError, TypeError)
 def kernel(function: Function) -> Function:
     """Compile a function on first use and cache it on disk.
 
-    Outside this folder the cache watches only the kernel's own file, so it calls no kernel from another file.
+    The cache watches the kernel's own file and this folder, so the kernel may call no code from any other file.
     """
     if getattr(numba.config, "DISABLE_JIT", False):
         return function

@@ -59,7 +59,7 @@ class _Cache(NullCache):
         self._options = options
         self._turn = turn
         self._file = Path(function.__code__.co_filename).absolute()
-        self._source_digest = _folder_digest() if self._file.parent == _FOLDER else digest(self._file.read_bytes())
+        self._source_digest = digest(_folder_digest().encode() + self._file.read_bytes())
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(AttributeError, TypeError):
@@ -101,7 +101,7 @@ class _Cache(NullCache):
 
 @cache
 def _folder_digest() -> str:
-    """The kernels in this folder use each other's code."""
+    """Return a digest of the files in this folder, since a kernel anywhere may use their code."""
     return digest(b"".join(path.read_bytes() for path in sorted(_FOLDER.glob("*.py"))))
 
 
