@@ -39,7 +39,7 @@ _CELLS = 50
 
 # Its solution is 420 - 220 x^2, which order 2 reproduces.
 EARLIER_CASE = {
-    "mesh": {"source": "quad:8x1", "box": [0, 1, 0, WIDTH]},
+    "mesh": {"source": "quad:3x1", "box": [0, 1, 0, WIDTH]},
     "boundary": [{"tag": "right", "dirichlet": 200}],
     "equation": {"fields": ["u", "v"], "source": 440},
     "method": {"order": 2},

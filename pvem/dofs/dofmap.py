@@ -97,7 +97,8 @@ class DofMap:
         if len(self.fields) == 1:
             return global_sum(self.comm, [[each.sum()] for each in values])
         field_of = self.field_of[: self.n_rows]
-        return global_sum(self.comm, [np.bincount(field_of, each, len(self.fields)) for each in values]).astype(float)
+        sums = [np.bincount(field_of, each, len(self.fields)) for each in values]
+        return global_sum(self.comm, np.array(sums, float))  # on a rank with no rows they would be integers
 
     def largest_by_field(self, values: Array) -> Array:
         """This rank's maximum of an array over the own rows, and 0, shape (fields,)."""
