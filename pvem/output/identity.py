@@ -1,6 +1,7 @@
 """What must stay the same for a run to go on from a checkpoint: the mesh and the physics."""
 
 import json
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,9 +15,14 @@ from pvem.formula.lookup import Lookup
 from pvem.parallel.collective import global_sum
 from pvem.space.space import Space
 
+_MAY_CHANGE_WHOLE = {"version", "time", "output", "tables"}  # of the last, the content is compared
+# The keys that make the mesh, which is compared itself, and the limits of [adapt].
+_MAY_CHANGE = {f"mesh.{key}" for key in ("source", "box", "amplitude", "seed", "smoothing", "interfaces", "shape")}
+_MAY_CHANGE |= {"mesh.scale", "mesh.repair", "mesh.size", "mesh.periodic", "adapt.max_levels", "adapt.max_cells"}
+
 
 def plain(case: Case) -> dict[str, Any]:
-    """The resolved case as JSON data. A callable is replaced by its name, and an array or a table has its digest."""
+    """Return the resolved case as JSON data, with a callable's name, and the digest of an array or a table."""
 
     def describe(value: Any) -> Any:
         if isinstance(value, np.generic):
@@ -38,7 +44,7 @@ def _without_none(data: Any) -> Any:
 
 
 def mesh_identity(space: Space) -> dict[str, Any]:
-    """Sums that do not depend on the partition. Collective."""
+    """Return sums that do not depend on the partition. Collective."""
     mesh = space.subdomain.mesh
     comm = space.comm
     vertices = space.subdomain.own_vertices
@@ -91,16 +97,19 @@ def mesh_differences(saved: dict[str, Any], now: dict[str, Any]) -> Iterator[str
 
 
 def _physics(case: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    for section in ("parameters", "material", "boundary", "contact", "point_source", "equation", "method"):
-        yield from _flatten(section, case.get(section, []))
+    """Yield every key that a restart may not change. That is any key but those which are let off here by name."""
+    is_steady = case["time"]["scheme"] == "steady"
+    for section, content in case.items():
+        if section not in _MAY_CHANGE_WHOLE:
+            keys = _flatten(section, content)
+            yield from (item for item in keys if re.sub(r"\[.*", "", item[0]) not in _MAY_CHANGE)
     for name, table in case.get("tables", {}).items():
         yield f"the content of tables.{name}", table["digest"]
     yield "mesh.axisymmetric", case["mesh"].get("axisymmetric", False)
     yield "mesh.periodic", sorted(case["mesh"].get("periodic", []))
     yield "output.probes", case["output"]["probes"]  # they are the columns of the history
-    yield "adapt.tolerance", case.get("adapt", {}).get("tolerance", "not set")
-    if case["time"]["scheme"] == "steady":
-        yield from _flatten("adapt", case.get("adapt", {}))  # a restart does not solve again
+    if is_steady:
+        yield from _flatten("adapt", case.get("adapt", {}))  # a restart does not refine a finished solution
         yield "time.scheme", "steady"
 
 

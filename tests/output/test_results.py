@@ -272,3 +272,15 @@ def test_a_full_disk_is_one_clear_message(tmp_path, size):
     finally:
         subprocess.run(["umount", tmp_path], check=True)
     assert done.returncode == 1 and len(said(done)) == 1 and "No space left on device; make room" in done.stderr
+
+
+def test_a_section_or_key_that_is_added_later_cannot_change_at_a_restart():
+    from pvem.case.load import load_case
+    from pvem.output.identity import case_differences, plain
+
+    saved = plain(load_case("iso"))
+    later = saved | {"switch": [{"start": 1}], "mesh": saved["mesh"] | {"mirrors": ["x = 0"], "seed": 7}}
+    assert sorted(case_differences(saved, later)) == [
+        "mesh.mirrors[0] was not set and is now x = 0",
+        "switch[0].start was not set and is now 1",
+    ]
