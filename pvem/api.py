@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
     from pvem.base.arrays import Array
     from pvem.case.load import Case
-    from pvem.solver.backend import Session
+    from pvem.solver.backend import Backend
 
 
 @dataclass(frozen=True)
@@ -68,45 +68,45 @@ class Solver:
         from pvem.parallel.startup import start
 
         comm = start(comm=comm)
-        from pvem.solver.backend import Session
+        from pvem.solver.backend import Backend
 
-        self._session: Session | None = Session(comm, verbose, overwrite)
+        self._backend: Backend | None = Backend(comm, verbose, overwrite)
         try:
-            with self._open() as session:
-                session.start(case, overrides, restart)
+            with self._open() as backend:
+                backend.start(case, overrides, restart)
         except BaseException:
             self.close()
             raise
 
     @property
     def time(self) -> float:
-        """The time of the present state."""
-        return self._require_session().simulation.time
+        """This is the time of the present state."""
+        return self._require_backend().run.time
 
     def advance(self, time: float | None = None) -> None:
         """Run to `time`, and land on it. With no argument, run to `time.end`, or solve for the steady state."""
-        with self._open() as session:
-            session.advance(time)
+        with self._open() as backend:
+            backend.advance(time)
 
     def summary(self) -> dict[str, Any]:
-        """That of `result()` alone."""
-        with self._open() as session:
-            return copy.deepcopy(session.simulation.summary())
+        """Return the summary of `result()` alone."""
+        with self._open() as backend:
+            return copy.deepcopy(backend.run.summary())
 
     def result(self) -> Result:
-        """The present state, its summary, and the history so far."""
+        """Return the present state, its summary, and the history so far."""
         import numpy as np
 
-        with self._open() as session:
-            rows = session.simulation.history
+        with self._open() as backend:
+            rows = backend.run.history.rows
             history = {name: np.array([row[name] for row in rows]) for name in (rows[0] if rows else ())}
-            points, fields = session.vertex_values()
+            points, fields = backend.vertex_values()
             return Result(self.summary(), history, points, next(iter(fields.values())), fields)
 
     def sample(self, points: ArrayLike, field: str | None = None) -> Array:
-        """A field, by default the first, at `points`, shape (n, 2), at the full order of the elements."""
-        with self._open() as session:
-            return session.sample(points, field)
+        """Return a field, by default the first, at `points`, shape (n, 2), at the full order of the elements."""
+        with self._open() as backend:
+            return backend.sample(points, field)
 
     def set_values(self, values: Any, field: str | None = None) -> None:
         """Replace a field, by default the first. Dirichlet values stay as the case gives them.
@@ -115,8 +115,8 @@ class Solver:
         order 1 an array over all the vertices, or over this rank's `result().points`. A vector with no `field`
         replaces all the fields.
         """
-        with self._open() as session:
-            session.set_values(values, field)
+        with self._open() as backend:
+            backend.set_values(values, field)
 
     def reset(self, overrides: Mapping[str, Any] | None = None, /, **parameters: Any) -> None:
         """Go back to the start, with other parameters or any other keys. Changes add to those made before.
@@ -124,42 +124,55 @@ class Solver:
         Only what depends on them is computed again.
         """
         changes = {**(overrides or {}), **{f"parameters.{name}": value for name, value in parameters.items()}}
-        with self._open() as session:
-            session.reset(changes)
+        with self._open() as backend:
+            backend.reset(changes)
 
     def stiffness(self) -> PETSc.Mat:
-        """K on the free unknowns: diffusion, and the Robin terms that are constant in time. A new matrix."""
-        with self._open() as session:
-            return session.stiffness()
+        """Return K on the free unknowns as a new matrix: diffusion, and the Robin terms that are constant in time."""
+        with self._open() as backend:
+            return backend.stiffness()
 
     def mass(self, lumped: bool = True) -> PETSc.Mat:
-        """The diagonal or the consistent mass on the free unknowns. A new matrix."""
-        with self._open() as session:
-            return session.mass(lumped)
+        """Return the diagonal or the consistent mass on the free unknowns, as a new matrix."""
+        with self._open() as backend:
+            return backend.mass(lumped)
 
     def vector(self) -> PETSc.Vec:
-        """The present state on the free unknowns. A new vector."""
-        with self._open() as session:
-            return session.vector()
+        """Return the present state on the free unknowns, as a new vector."""
+        with self._open() as backend:
+            return backend.vector()
+
+    def rhs(self, time: float, vector: PETSc.Vec, lumped: bool = True) -> PETSc.Vec:
+        """Return F(t, u) on the free unknowns as a new vector, so that `mass(lumped) u' = rhs`.
+
+        `vector` holds u, and is laid out like `vector()`. The solver's own state stays as it is.
+        """
+        with self._open() as backend:
+            return backend.rhs(time, vector, lumped)
+
+    def jacobian(self, time: float, vector: PETSc.Vec, lumped: bool = True) -> PETSc.Mat:
+        """Return dF/du as a new matrix. It has the same pattern on every call, and need not be symmetric."""
+        with self._open() as backend:
+            return backend.jacobian(time, vector, lumped)
 
     def rows(self) -> Rows:
-        """The map from this rank's rows to the mesh."""
+        """Return the map from this rank's rows to the mesh."""
         from pvem.solver.rows import places_of_rows
 
-        with self._open() as session:
-            model = session.simulation.model
-            return Rows(model.space.dofmap.first_row, *places_of_rows(model))
+        with self._open() as backend:
+            discrete = backend.run.solution.discrete
+            return Rows(discrete.space.dofmap.first_row, *places_of_rows(discrete))
 
     def close(self) -> None:
         """Free the memory and the output folder. A run that has not reached its end leaves a checkpoint."""
-        if self._session is None:
+        if self._backend is None:
             return
-        guard = self._session.guard
+        guard = self._backend.guard
         try:
-            with self._open() as session:
-                session.close()
+            with self._open() as backend:
+                backend.close()
         finally:
-            self._session = None
+            self._backend = None
             guard.free()
 
     def __enter__(self) -> Self:
@@ -167,20 +180,20 @@ class Solver:
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: object) -> None:
         """An error of the caller's may have struck one rank alone, so it first has to pass the guard."""
-        if self._session and isinstance(error, Exception | KeyboardInterrupt):
-            self._session.guard.confirm_shared(error)
+        if self._backend and isinstance(error, Exception | KeyboardInterrupt):
+            self._backend.guard.confirm_shared(error)
         self.close()
 
     @contextmanager
-    def _open(self) -> Iterator[Session]:
-        session = self._require_session()
-        with session.guard():
-            yield session
+    def _open(self) -> Iterator[Backend]:
+        backend = self._require_backend()
+        with backend.guard():
+            yield backend
 
-    def _require_session(self) -> Session:
-        if self._session is None:
+    def _require_backend(self) -> Backend:
+        if self._backend is None:
             raise InputError("the solver is closed; make a new pvem.Solver")
-        return self._session
+        return self._backend
 
 
 def solve(

@@ -13,12 +13,12 @@ def random_remeshings(case, count, time=0, where=lambda x, y: True, comm=None):
     """The summary at first, and on each of `count` meshes that have nothing to do with each other."""
     with pvem.Solver(case | {"adapt": {"tolerance": 0.99, "max_levels": 0}}, comm) as solver:
         solver.advance(time)
-        simulation = solver._session.simulation
-        adaptor = simulation._adaptor
-        adaptor.hold()
+        run = solver._backend.run
+        remesher = run.driver._remesher
+        run.driver._intervals.hold()
         summaries = [solver.summary()]
         for seed in range(count):
-            forest = Forest(adaptor.mesh.forest.roots)
+            forest = Forest(remesher.mesh.forest.roots)
 
             def is_chosen(cells, forest=forest, seed=seed):
                 x, y = centres(forest.polygons(forest.outlines(cells))).T
@@ -26,9 +26,9 @@ def random_remeshings(case, count, time=0, where=lambda x, y: True, comm=None):
                 return (luck < 45) & (forest.cells["depth"][cells] < 3) & where(x, y)
 
             forest.grow(is_chosen)
-            balance(adaptor.mesh.comm, forest)
-            adaptor._move_to(forest, adaptor._bookmark())
-            simulation._follow_mesh()
+            balance(remesher.mesh.comm, forest)
+            remesher.move_to(forest, remesher.bookmark())
+            run._note_change()
             summaries.append(solver.summary())
     assert len({summary["cells"] for summary in summaries}) > 2
     return summaries

@@ -93,15 +93,15 @@ def as_arrays(mesh):
     return {"points": mesh.points, "cells": np.split(mesh.connectivity, mesh.offsets[1:-1])}
 
 
-def model_of(case="manufactured", comm=None, **overrides):
+def discretize(case="manufactured", comm=None, **overrides):
     """The discrete form of a case, for tests that look inside."""
     from pvem.case.load import load_case
-    from pvem.equation.discrete_case import Model
+    from pvem.equation.discrete_case import DiscreteCase
     from pvem.output.stopwatch import Stopwatch
     from pvem.parallel.startup import start
 
     loaded = load_case(case, {key.replace("__", "."): value for key, value in overrides.items()})
-    return Model(loaded, comm or start(), print, Stopwatch())
+    return DiscreteCase(loaded, comm or start(), print, Stopwatch())
 
 
 def manual_blocks(page, language):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.sparse import csr_matrix
-from support import model_of
+from support import discretize
 
 from pvem.kernels.block_matrix import add_product, block_matrix
 
@@ -29,12 +29,12 @@ def test_a_sum_of_blocks_times_a_vector(seed):
 def test_a_symmetric_matrix_is_the_sum_of_its_cells(mesh):
     from pvem.linalg.symmetric import SymmetricMatrix
 
-    model = model_of({"mesh": mesh, "method": {"order": 2}, "time": {"end": 1}})
-    dofmap = model.space.dofmap
+    discrete = discretize({"mesh": mesh, "method": {"order": 2}, "time": {"end": 1}})
+    dofmap = discrete.space.dofmap
     random = np.random.default_rng(0)
-    matrix = SymmetricMatrix.on_cells(dofmap, model.space.dofs)
+    matrix = SymmetricMatrix.on_cells(dofmap, discrete.space.dofs)
     dense = np.zeros((dofmap.n_local, dofmap.n_local))
-    for batch in model.cells.batches():
+    for batch in discrete.cells.batches():
         values = random.normal(size=(*batch.dofs.shape, batch.dofs.shape[1]))
         values += values.swapaxes(1, 2)
         matrix.add_blocks(batch.dofs, values)
@@ -53,12 +53,12 @@ def test_a_symmetric_matrix_is_the_sum_of_its_cells(mesh):
 def test_the_enthalpy_is_inverted_as_a_front_moves_to_and_fro(melting):
     materials = [{"capacity": "1 if u < 0.2 else 3", "latent_heat": 2, "melting": melting}]
     materials.append({"where": "x > 0.7", "capacity": "2 + u^2"})
-    model = model_of({"mesh": {"source": "quad:400x2"}, "material": materials, "time": {"end": 1}})
-    dofs = model.space.dofs.vertex_dofs
+    discrete = discretize({"mesh": {"source": "quad:400x2"}, "material": materials, "time": {"end": 1}})
+    dofs = discrete.space.dofs.vertex_dofs
     x = np.zeros(len(dofs))
-    x[dofs] = model.space.subdomain.mesh.points[:, 0]
+    x[dofs] = discrete.space.subdomain.mesh.points[:, 0]
     found = np.zeros(len(x))
     for shift in [0, 0, 0.001, *np.random.default_rng(0).uniform(-1, 1, 20)]:
         u = x + shift
-        model.enthalpy.fill_values(model.enthalpy.to_state(u, np.arange(len(u))), found, len(u))
+        discrete.enthalpy.fill_values(discrete.enthalpy.to_state(u, np.arange(len(u))), found, len(u))
         assert found == pytest.approx(u, abs=1e-13)

@@ -18,6 +18,7 @@ LAYER_TABLE = (ROOT / "docs/architecture.md").read_text().partition("\n## ")[0]
 LAYERS = re.findall(r"`(\w+)(?:/|\.py)`(?=.*\|.*\|)", LAYER_TABLE)[1:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ranks", "wanted"), [(1, ""), (3, "Split")])
 def test_python_examples(tmp_path, ranks, wanted):
     examples = [block for block in manual_blocks("docs/python.md", "python") if wanted in block]
@@ -37,6 +38,7 @@ def test_the_pipe_of_the_manual_is_meshed_before_it_has_any_physics(tmp_path):
     assert json.loads(done.stdout)["area"] == pytest.approx(math.pi * (0.085**2 - 0.05**2), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_tutorial_reaches_its_answer(tmp_path):
     """The reference is that of its strictest run, which a mesh from Gmsh confirms."""
     (tmp_path / "pin.toml").write_text("\n".join(manual_blocks("docs/tutorial.md", "toml")))

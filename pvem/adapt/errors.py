@@ -9,11 +9,7 @@ from pvem.adapt.estimator import WEIGHTS, Estimator, Instant
 from pvem.adapt.mesh import AdaptedMesh
 from pvem.base.arrays import Array
 from pvem.base.errors import RunError
-from pvem.dofs.ghosted import update_ghosts
-from pvem.equation.equation import Operator
-from pvem.linalg.linear_solver import LinearSolver
 from pvem.parallel.collective import global_min, global_range, global_sum
-from pvem.parallel.petsc import Resources
 from pvem.space.space import Space
 
 
@@ -57,24 +53,5 @@ def relative_errors(
 
 
 def extremes_of(spaces: Sequence[Space], state: Array) -> Array:
-    """Of each field, min u and max u at the vertices: shape (fields, 2)."""
+    """Return each field's min u and max u at the vertices: shape (fields, 2)."""
     return np.array([global_range(space.comm, space.at_own_vertices(state)) for space in spaces])
-
-
-def rates_of(operator: Operator, time: float, state: Array, duration: float) -> Array:
-    """The rate of change of the rows, M^-1 F, and of the Dirichlet values. Shape (n_local,)."""
-    dirichlet = operator.dirichlet
-    rates = np.zeros_like(state)
-    rates[dirichlet.dofs] = dirichlet.data.rates(duration).at(time)
-    np.nan_to_num(rates, copy=False, posinf=0, neginf=0)
-    load = operator.rhs(time, state) - operator.times_mass(rates)
-    own = slice(operator.dofmap.n_rows)
-    if operator.is_lumped:
-        rates[own] = load[own] / operator.mass.lumped[own]
-    elif operator.dofmap.n_global_rows:
-        with Resources() as resources:
-            solver = resources.keep(LinearSolver(operator.dofmap, "mass"))
-            solver.set_matrix(operator.mass.consistent)
-            rates[own] = solver.solve(load)
-    update_ghosts(operator.dofmap, rates)
-    return rates

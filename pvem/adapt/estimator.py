@@ -17,18 +17,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pvem.base.arrays import Array
-from pvem.case.physics import Condition, NeumannBC, Physics, RadiationBC, RobinBC
 from pvem.element.base import dimension
 from pvem.element.quadrature import gauss, polygon_rule
-from pvem.equation.terms.boundary_flux import radiated_flux
-from pvem.equation.terms.contact import ContactFlux
-from pvem.formula.expression import variable
+from pvem.equation.discrete_case import DiscreteCase
+from pvem.equation.terms.base import Term
+from pvem.equation.terms.strong_form import Conduction, ContactExchange, StrongForm, SurfaceFlux
 from pvem.formula.formula import Formula
 from pvem.kernels.compiled import kernel
 from pvem.mesh.measures import side_lengths
 from pvem.mesh.topology import twins
 from pvem.parallel.collective import together
-from pvem.space.cells import Batch, Cells
+from pvem.space.cells import Batch
 from pvem.space.edges import Edges
 from pvem.space.quadrature import edge_quadrature
 
@@ -37,7 +36,7 @@ WEIGHTS = {1: (0.1, 0.18, 0.56), 2: (0.33, 0.06, 0.45), 3: (0.08, 0.06, 0.52), 4
 
 
 class Instant(NamedTuple):
-    """A complete state."""
+    """This is a state as the estimate needs it."""
 
     time: float
     state: Array
@@ -47,7 +46,7 @@ class Instant(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """This rank's shares, for each local cell. A ghost cell has a share of its edges."""
+    """These are this rank's shares, for each local cell. A ghost cell has a share of its edges."""
 
     terms: Array  # (cells, 3), without their weights
     energies: Array  # |u_h|^2
@@ -55,20 +54,25 @@ class Residuals(NamedTuple):
 
 
 class Estimator:
-    """For one field among `all_cells`. With `is_inert`, for the materials in which it does not diffuse instead: there
-    K counts as 1, and the estimate is of how well the mesh represents the field."""
+    """This judges one field, whose equation it knows by the strong `form` of the terms.
 
-    def __init__(
-        self, all_cells: Sequence[Cells], field: int, physics: Physics, contacts: Sequence[ContactFlux], is_inert: bool
-    ) -> None:
+    With `is_inert` it judges the materials in which the field does not diffuse instead. There K counts as 1, and the
+    estimate is of how well the mesh represents the field.
+    """
+
+    def __init__(self, discrete: DiscreteCase, field: int, form: StrongForm, is_inert: bool) -> None:
+        all_cells = [each.cells for each in discrete.fields]
         cells = all_cells[field]
         space = cells.space
         self.field = field
         self.order = space.order
         self._all_cells = all_cells
         self._cells = cells
-        self._physics = physics
-        self._contacts = contacts
+        self._boundaries = discrete.fields[field].physics.boundaries
+        self._tensors = {piece.material: piece.conductivity for piece in form.of_kind(Conduction)}
+        self._source, self._reaction = form.volume_rates()
+        self._surface_fluxes = form.of_kind(SurfaceFlux)
+        self._contacts = form.of_kind(ContactExchange)
         self._space = space
         self._is_inert = is_inert
         mesh = space.subdomain.mesh
@@ -84,7 +88,7 @@ class Estimator:
                 self._twin[pairs] = pairs[:, ::-1]
         self._twin[space.cuts.sides] = -1
         # At order 1 with uniform materials, one point in each triangle is enough for the residual.
-        properties = [formula for each in cells.materials for formula in each.conductivity]
+        properties = [formula for tensor in self._tensors.values() for formula in tensor]
         properties += [each.capacity for other in all_cells for each in other.materials]
         is_uniform = all(formula.node.variables <= {"cell"} for formula in properties) and space.measure.is_uniform
         self._is_plain = space.order == 1 and is_uniform
@@ -118,7 +122,7 @@ class Estimator:
         return Residuals(terms, energies * is_own, least)
 
     def _variables(self, batch: Batch, instant: Instant, formulas: Sequence[Formula]) -> dict[str, Array | float]:
-        """At the points of the rule."""
+        """Return what the formulas read, at the points of the rule."""
         x, y, _ = batch.elements.rule
         variables: dict[str, Array | float] = {**batch.at_rule, "t": instant.time}
         for name in {name for formula in formulas for name in formula.fields}:
@@ -128,8 +132,8 @@ class Estimator:
         return variables
 
     def _conductivity(self, batch: Batch, instant: Instant) -> tuple[Array, Array, Array]:
-        """Kxx, Kxy and Kyy at the points of the rule, or as one column."""
-        tensors = [material.conductivity for material in self._cells.materials]
+        """Return Kxx, Kxy and Kyy at the points of the rule, or as one column."""
+        tensors = [self._tensors[index] for index in range(len(self._tensors))]
         if self._is_inert:
             unit = np.array([float(tensor.is_zero) for tensor in tensors])[batch.materials, None]
             return unit, 0 * unit, unit
@@ -147,7 +151,7 @@ class Estimator:
         return xx, xy, yy
 
     def _fluxes(self, batch: Batch, instant: Instant) -> tuple[Array, Array, Array]:
-        """The mean of K, shape (cells, 2, 2); the coefficients of q, shape (cells, dim P(k), 2); and |u_h|^2."""
+        """Return the mean of K, (cells, 2, 2), the coefficients of q, (cells, dim P(k), 2), and |u_h|^2."""
         elements = batch.elements
         x, y, weights = elements.rule
         xx, xy, yy = self._conductivity(batch, instant)
@@ -165,8 +169,9 @@ class Estimator:
         residual = (basis @ np.einsum("cdab,cbd->ca", elements.derivatives, fluxes)[..., None])[..., 0]
         if not self._space.measure.is_uniform:
             residual += (basis @ fluxes[..., :1])[..., 0] / batch.at_rule["x"]
-        residual += self._physics.source.finite(t=instant.time, **batch.at_rule)
-        if reaction := self._physics.reaction:  # inside a cell, u may stray to where it is undefined
+        if self._source:
+            residual += self._source.finite(t=instant.time, **batch.at_rule)
+        if reaction := self._reaction:  # inside a cell, u may stray to where it is undefined
             residual += np.nan_to_num(reaction(**self._variables(batch, instant, [reaction])), posinf=0, neginf=0)
         if instant.rates is not None:
             residual -= batch.capacity * elements.values(instant.rates[batch.dofs], x, y)
@@ -175,22 +180,20 @@ class Estimator:
         return (batch.weighted(weights) * residual**2).sum(axis=1) * _ratio(stiffness, damped**2)
 
     def _jumps(self, inflows: Array, conductances: Array, instant: Instant, with_data: bool) -> Array:
-        """Of each side, given q . n at its Gauss points."""
+        """Return the term of each side, given q . n at its Gauss points."""
         space = self._space
         twin = self._twin
         is_inner = twin >= 0
         supplies = np.zeros_like(inflows)
         counts = is_inner | with_data
-        for entry, boundary in enumerate(self._physics.boundaries):
-            edges = space.edges_of(entry)
+        for entry, boundary in enumerate(self._boundaries):
             if boundary.is_dirichlet:
-                counts[edges.sides] = False
-                continue
-            quadrature = edge_quadrature(space, edges)
-            for condition in boundary.conditions if with_data else ():
-                supplies[edges.sides] += quadrature.evaluate(_inward_flux(condition), instant.time, instant.state)
-        for entry, contact in enumerate(self._contacts if with_data else ()):
-            first, second = space.cuts.sides[space.cuts.entries == entry].T
+                counts[space.edges_of(entry).sides] = False
+        for surface in self._surface_fluxes if with_data else ():
+            edges = space.edges_of(surface.entry)
+            supplies[edges.sides] += edge_quadrature(space, edges).evaluate(surface.flux, instant.time, instant.state)
+        for contact in self._contacts if with_data else ():
+            first, second = space.cuts.sides[space.cuts.entries == contact.entry].T
             flux = contact.flux(instant.time, instant.state)
             supplies[first] -= flux
             supplies[second] += flux[:, ::-1]
@@ -202,12 +205,14 @@ class Estimator:
         return counts * shares * np.einsum("sq,sq,sq->s", self._weights, misfits, misfits)
 
 
-def estimators_of(
-    all_cells: Sequence[Cells], field: int, physics: Physics, contacts: Sequence[ContactFlux]
-) -> list[Estimator]:
-    """One for where the field diffuses, and one for where it does not."""
-    kinds = sorted({material.conductivity.is_zero for material in physics.materials})
-    return [Estimator(all_cells, field, physics, contacts, is_inert) for is_inert in kinds]
+def estimators_of(discrete: DiscreteCase, terms: Sequence[Term]) -> list[Estimator]:
+    """Return one for each field where it diffuses, and one for where it does not."""
+    estimators = []
+    for field in range(len(discrete.fields)):
+        form = StrongForm(terms, field, f"{discrete.case.origin}: the error cannot be estimated")
+        kinds = sorted({piece.conductivity.is_zero for piece in form.of_kind(Conduction)})
+        estimators += [Estimator(discrete, field, form, is_inert) for is_inert in kinds]
+    return estimators
 
 
 def _with_one_point_rule(batch: Batch) -> Batch:
@@ -218,18 +223,8 @@ def _with_one_point_rule(batch: Batch) -> Batch:
     return plain
 
 
-def _inward_flux(condition: Condition) -> Formula:
-    match condition:
-        case RobinBC(coefficient, ambient):
-            return coefficient.derived(coefficient.node * (ambient.node - variable("u")))
-        case RadiationBC():
-            return radiated_flux(condition)
-    assert isinstance(condition, NeumannBC)
-    return condition.flux
-
-
 def _on_sides(batch: Batch, conductivity: Array, fluxes: Array) -> tuple[Array, Array]:
-    """q . n at the Gauss points, shape (cells, sides, points), and the conductances g, shape (cells, sides)."""
+    """Return q . n at the Gauss points, shape (cells, sides, points), and the conductances g, shape (cells, sides)."""
     polygons = batch.polygons
     positions = gauss(batch.elements.order + 1)[0]
     x, y = (
@@ -264,7 +259,7 @@ def _across_sides(
 
 
 def _stabilization(batch: Batch, conductivity: Array, dofs: Array) -> Array:
-    """From the remainder R u itself, since the matrix R^T R would lose a small one beside a large constant."""
+    """Work from the remainder R u, since the matrix R^T R would lose a small one beside a large constant."""
     elements = batch.elements
     nodes = elements.nodes()
     polynomial = elements.energy_projector @ dofs[..., None]
@@ -276,5 +271,5 @@ def _stabilization(batch: Batch, conductivity: Array, dofs: Array) -> Array:
 
 
 def _ratio(numerator: Array, denominator: Array) -> Array:
-    """0 where nothing conducts."""
+    """Divide, and give 0 where nothing conducts."""
     return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator > 0)

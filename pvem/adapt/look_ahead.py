@@ -1,15 +1,14 @@
 """What the data of a case ask of the mesh, ahead of the solution. Every method is collective."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
 from pvem.adapt.mesh import AdaptedMesh
 from pvem.adapt.scouting import Datum, scout
 from pvem.base.arrays import Array
-from pvem.case.load import Case
 from pvem.case.schedule import JUMP_ULPS
-from pvem.equation.data_limits.timeline import Timeline
+from pvem.equation.discrete_case import DiscreteCase
 from pvem.formula.calculus import separate
 from pvem.formula.expression import parts_free_of_fields
 from pvem.formula.formula import Formula
@@ -31,22 +30,24 @@ _Acting = tuple[Formula, tuple[int, int] | None]
 
 
 class LookAhead:
-    """The `spaces` lie on the coarsest `mesh`."""
+    """It is built from the case on its coarsest `mesh`."""
 
-    def __init__(self, case: Case, spaces: Sequence[Space], timeline: Timeline, mesh: AdaptedMesh) -> None:
+    def __init__(self, coarsest: DiscreteCase, mesh: AdaptedMesh) -> None:
+        case = coarsest.case
+        spaces = coarsest.spaces
         space = spaces[0]
         assert case.settings.adapt is not None
         self._comm = space.comm
         self._settings = case.settings.adapt
         self._end = case.settings.time.duration
-        self._timeline = timeline
+        self._timeline = coarsest.timeline
         self._labels = space.label_ranges
         self._order = space.order
         self._initial = _in_space([physics.initial for physics in case.fields] if self._end else [])
         self._still: list[_Acting] = []
         self._moving: list[_Acting] = []
         formulas: list[_Acting] = []
-        for field, physics in enumerate(case.fields):
+        for field, physics in enumerate(each.physics for each in coarsest.fields):
             formulas.append((physics.source, None))
             for index, boundary in enumerate(physics.boundaries):
                 formulas += [(formula, (field, index)) for formula in boundary.formulas]

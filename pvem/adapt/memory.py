@@ -31,7 +31,7 @@ class Memory:
 
 
 class Bookmark(NamedTuple):
-    """All that a controller needs to go on from a time."""
+    """This is all that a solution needs to go on from a time."""
 
     time: float
     rows: Array

@@ -15,6 +15,7 @@ from pvem.base.errors import InputError, Warn
 from pvem.case.load import Case
 from pvem.mesh.refine.forest import Forest
 from pvem.mesh.refine.roots import Roots
+from pvem.output.stopwatch import Stopwatch
 from pvem.parallel.collective import global_max, global_sum
 from pvem.parallel.forest import leaves_of, spread
 from pvem.parallel.remote import RemoteRows, run_starts
@@ -63,8 +64,15 @@ class AdaptedMesh:
         self.levels = global_max(comm, self.leaves["depth"].max(initial=0))
 
 
-def starting_roots(case: Case, comm: MPI.Comm, warn: Warn) -> Roots:
-    """The coarsest mesh of a run: the given one after `mesh.size`, with circles as round as the tolerance asks.
+def coarsest_mesh(case: Case, comm: MPI.Comm, warn: Warn, clock: Stopwatch) -> AdaptedMesh:
+    with clock("mesh"):
+        forest = Forest(_starting_roots(case, comm, warn))
+    with clock("partition"):
+        return AdaptedMesh(comm, forest, case.settings.mesh.periodic)
+
+
+def _starting_roots(case: Case, comm: MPI.Comm, warn: Warn) -> Roots:
+    """Return the cells of the given mesh after `mesh.size`, with circles as round as the tolerance asks.
 
     In time the circles are then left as they are, since a change of area could not keep both the heat and u.
     """

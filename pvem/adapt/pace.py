@@ -1,7 +1,7 @@
 """Noticing that refinement has made the steps so short that a run will take very long."""
 
 from pvem.base.errors import Warn
-from pvem.stepping.integrator import Controller
+from pvem.stepping.integrator import Integrator
 from pvem.stepping.tableaus import SSP
 
 _WINDOW = 10_000  # applications of the operator, over which the pace is taken
@@ -18,21 +18,21 @@ class PaceWatch:
         self._mark: tuple[float, int] | None = None  # the time and the applications at the start of the window
 
     def start_again(self) -> None:
-        """After the run has gone back in time."""
+        """Forget the pace, since the run has gone back in time."""
         self._mark = None
 
-    def look(self, controller: Controller, levels: int) -> None:
-        """After some steps, on a mesh of this depth. It warns once."""
-        now = controller.time
-        time, applications = self._mark = self._mark or (now, controller.applications)
-        spent = controller.applications - applications
+    def look(self, integrator: Integrator, levels: int) -> None:
+        """Take the pace after some steps, on a mesh of this depth. It warns once."""
+        now = integrator.time
+        time, applications = self._mark = self._mark or (now, integrator.work.applications)
+        spent = integrator.work.applications - applications
         if spent < _WINDOW or now <= time or self._has_warned:
             return
-        self._mark = now, controller.applications
+        self._mark = now, integrator.work.applications
         remaining = spent * (self._end - now) / (now - time)
         if levels and remaining > _TOO_MANY:
             self._has_warned = True
-            scheme = controller.scheme.name
+            scheme = integrator.stepper.name
             other_scheme = "use --scheme auto, " if scheme in SSP else ""
             self._warn(
                 f"adapt: on cells refined to level {levels}, the steps of {scheme} are so short that at the pace of "

@@ -25,14 +25,14 @@ _SPLIT = 1.35
 _MERGE = 1.15
 
 
-class Plan(NamedTuple):
+class SizePlan(NamedTuple):
     widths: Array  # wanted in each leaf of the run; infinite where its root will do
     error: float  # that they should give
     cells: float
     limit: str  # the key that keeps the error above the aim, or nothing
 
 
-def plan_sizes(mesh: AdaptedMesh, squares: Array, aim: float, adapt: AdaptSection, order: int) -> Plan:
+def plan_sizes(mesh: AdaptedMesh, squares: Array, aim: float, adapt: AdaptSection, order: int) -> SizePlan:
     """For the squared relative errors of the run of leaves."""
     leaves = mesh.leaves
     coarsest = leaves["width"] / mesh.forest.cells["width"][leaves["root"]]
@@ -53,7 +53,7 @@ def plan_sizes(mesh: AdaptedMesh, squares: Array, aim: float, adapt: AdaptSectio
     ratios = np.minimum(factor * scales, np.minimum(finest, _MOST_REFINEMENT))
     widths = np.where(ratios > _MERGE * coarsest, leaves["width"] / np.maximum(ratios, 1e-300), np.inf)
     limit = "max_cells" if factor < for_error else "max_levels" if goal > aim**2 else ""
-    return Plan(widths, square**0.5, cells, limit)
+    return SizePlan(widths, square**0.5, cells, limit)
 
 
 def graded(mesh: AdaptedMesh, widths: Array, space: Space) -> Array:

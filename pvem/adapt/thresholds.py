@@ -3,27 +3,27 @@
 import math
 from typing import NamedTuple
 
-_WEAR = 0.7  # of the room between a new mesh's error and the allowed one: how much it should use up in its life
+_USABLE = 0.7  # of the room between a new mesh's error and the rejected one: how much a mesh should use up in its life
 
 
-class Wear(NamedTuple):
-    """Three levels of the estimated error."""
+class ErrorThresholds(NamedTuple):
+    """These are three levels of the estimated error."""
 
-    fresh: float  # of a new mesh
-    worn: float  # at which it is given up
-    allowed: float  # above which an interval is taken again
+    after_remesh: float  # that of a new mesh
+    remesh_at: float  # at which the mesh is given up
+    reject_at: float  # above which an interval is taken again
 
     def life(self, age: float, growth: float) -> float:
-        """When a mesh will be worn whose error has grown by so much at this age.
+        """Return the age at which a mesh will be given up whose error has grown by so much at this age.
 
         As a feature leaves the fine cells, the error grows about as the square of the time.
         """
-        room = self.worn - self.fresh
+        room = self.remesh_at - self.after_remesh
         return age * math.sqrt(room / max(growth, 1e-3 * room))
 
 
-def wear_of(tolerance: float, planned_error: float, capped_error: float) -> Wear:
+def thresholds_for(tolerance: float, planned_error: float, capped_error: float) -> ErrorThresholds:
     """A limit may put the tolerance out of reach. Then the plan's error is above it, or that of a capped mesh."""
-    fresh = max(0.9 * planned_error, capped_error)  # the grading makes a mesh a little finer than planned
-    allowed = max(tolerance, 1.3 * planned_error, 1.3 * capped_error)
-    return Wear(fresh, fresh + _WEAR * (allowed - fresh), allowed)
+    after_remesh = max(0.9 * planned_error, capped_error)  # the grading makes a mesh a little finer than planned
+    reject_at = max(tolerance, 1.3 * planned_error, 1.3 * capped_error)
+    return ErrorThresholds(after_remesh, after_remesh + _USABLE * (reject_at - after_remesh), reject_at)

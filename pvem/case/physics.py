@@ -145,6 +145,7 @@ class Physics:
     initial: Formula
     exact: Formula | None
     bounds: tuple[float, float] | None = None
+    derives_source: bool = False  # from the exact solution, once the terms are known; until then `source` is 0
 
     def in_cells(self) -> Iterator[Formula]:
         """The formulas that act in cells, and may change in time."""

@@ -7,7 +7,7 @@ from msgspec import structs
 
 from pvem.base.errors import InputError, suggest
 from pvem.case.bounds import read_bounds
-from pvem.case.exact import by_material, derived_source, exact_names
+from pvem.case.exact import by_material, exact_names
 from pvem.case.fields import acts_on, of_field, section_of_field
 from pvem.case.physics import (
     Boundary,
@@ -65,13 +65,24 @@ def _physics(reader: ValueReader, settings: Settings, exacts: Mapping[str, Formu
             raise InputError(f"{reader.prefix}two {section} entries have the same name; rename one")
 
     source, reaction = _source_and_reaction(reader, settings, entries)
-    if exact is not None and settings.equation.source is None and all(entry.source is None for entry in entries):
-        node = derived_source(materials, reaction, solution, settings.time.is_steady, settings.mesh.axisymmetric)
-        source = Formula(node, reader.key("the source derived from equation.exact"), is_resolved=True)
+    has_source = settings.equation.source is not None or any(entry.source is not None for entry in entries)
+    derives_source = exact is not None and not has_source
+    if derives_source:
+        source = Formula(ZERO, reader.key("the source derived from equation.exact"), is_resolved=True)
     initial = _initial(reader, settings, entries, exact)
     bounds = read_bounds(reader, settings)
     return Physics(
-        reader.field, materials, boundaries, contacts, point_sources, source, reaction, initial, exact, bounds
+        reader.field,
+        materials,
+        boundaries,
+        contacts,
+        point_sources,
+        source,
+        reaction,
+        initial,
+        exact,
+        bounds,
+        derives_source,
     )
 
 

@@ -49,9 +49,8 @@ def execute(args: argparse.Namespace) -> int:
     from pvem.case.load import load_case
     from pvem.case.overrides import parse_assignment
     from pvem.output.console import Console
-    from pvem.output.summary_text import as_text
+    from pvem.output.summary_text import as_json, as_text
     from pvem.parallel.collective import together
-    from pvem.solver.summary import as_json
 
     with together(comm):
         overrides: dict[str, Any] = dict(map(parse_assignment, args.set))

@@ -1,1 +1,1 @@
-"""The semi-discrete equation M du/dt = F(t, u), its spectrum, and linear solves with it."""
+"""The semi-discrete equation d/dt H(u) = F(t, u), and how it is built from a case."""

@@ -1,4 +1,4 @@
-"""A case in discrete form: its fields, its masses and its terms."""
+"""A case in discrete form on one mesh: its fields, and the equation that they obey."""
 
 from functools import cached_property, reduce
 
@@ -9,17 +9,18 @@ from pvem.base.arrays import Array
 from pvem.base.errors import InputError, Warn, suggest
 from pvem.case.load import Case
 from pvem.equation.data_limits.timeline import Timeline, timeline_of
-from pvem.equation.discrete_field import FieldModel, build_fields
+from pvem.equation.discrete_field import DiscreteField, build_fields
 from pvem.equation.enthalpy import Enthalpy
-from pvem.equation.equation import Operator
+from pvem.equation.equation import Equation
 from pvem.equation.mass import Mass
+from pvem.equation.movement import largest_movement
 from pvem.equation.parts import Parts
-from pvem.equation.scales import largest_movement
-from pvem.equation.terms.base import Term
+from pvem.equation.scale import Scale
+from pvem.equation.storage import ConsistentStorage, LumpedStorage, State, Storage
 from pvem.equation.terms.boundary_flux import Radiation
 from pvem.equation.terms.reaction import Reaction
 from pvem.output.stopwatch import Stopwatch
-from pvem.parallel.collective import global_max, together
+from pvem.parallel.collective import global_range, together
 from pvem.parallel.distribute import Subdomain
 from pvem.parallel.ordering import Ordering
 from pvem.space.cells import Cells
@@ -29,8 +30,8 @@ from pvem.space.domain.subdomain import distribute, mesh_share
 from pvem.space.space import Space, build_spaces, layout_of
 
 
-class Model:
-    """Collective to build. Given an `earlier` model, it takes over every part that the new case leaves unchanged."""
+class DiscreteCase:
+    """Given an `earlier` one, it takes over every part that the new case leaves unchanged. Collective to build."""
 
     def __init__(
         self,
@@ -38,7 +39,7 @@ class Model:
         comm: MPI.Comm,
         warn: Warn,
         clock: Stopwatch,
-        earlier: "Model | None" = None,
+        earlier: "DiscreteCase | None" = None,
         *,
         subdomain: Subdomain | None = None,
         timeline: Timeline | None = None,
@@ -49,7 +50,7 @@ class Model:
         for warning in case.warnings:
             warn(f"{case.origin}: {warning}")
         self._parts: Parts = Parts(earlier._parts if earlier else None)
-        self._operators: dict[bool, Operator] = {}
+        self._equations: dict[bool, Equation] = {}
 
         mesh_key = ("mesh", case.mesh_identity, size_formula(case), subdomain and object())
         subdomain = subdomain or self._parts.get(mesh_key, lambda: self._load_subdomain(warn, clock))
@@ -62,78 +63,63 @@ class Model:
             self.mass = self._parts.get(("mass", *masses), lambda: Mass(masses))
             self.initial: Array = reduce(np.add, (field.initial for field in self.fields))
             self.dirichlet = joined([entry for field in self.fields for entry in field.dirichlet.values()])
-            curves = [field.curves for field in self.fields if field.curves]
-            self.enthalpy = Enthalpy(curves, self.mass.lumped, comm) if curves else None
-            time = case.settings.time
-            levels = case.settings.adapt.max_levels if case.settings.adapt else 0
-            fields = list(zip(case.fields, self.spaces))
-            self.timeline = timeline or timeline_of(fields, time.duration, time.tolerance, warn, levels)
-            self._common_terms = [term for field in self.fields for term in field.terms(self.timeline.busy_times)]
+            self.timeline = timeline or self._find_timeline(warn)
+            self._exchange_terms = [field.exchange_terms(self.timeline.busy_times) for field in self.fields]
+            self._without_reaction = self._scaled_equation()
+            self.scales = self._without_reaction.scales
+            curves = [
+                each.heat_curves.finish(scale) for each, scale in zip(self.fields, self.scales) if each.heat_curves
+            ]
+            self.enthalpy = Enthalpy(self.mass, curves) if curves else None
             if timeline is None:
                 self._check_data(warn)
         self._parts.forget_earlier()
 
     @property
     def space(self) -> Space:
-        """The first field's. Its mesh and its `DofMap` are those of all."""
+        """This is the first field's. Its mesh and its `DofMap` are those of all."""
         return self.spaces[0]
 
     @property
     def cells(self) -> Cells:
-        """The first field's."""
+        """These are the first field's."""
         return self.fields[0].cells
 
-    def field(self, name: str | None) -> FieldModel:
-        """By default the first."""
+    def field(self, name: str | None) -> DiscreteField:
+        """Return the field of this name, by default the first."""
         names = [physics.name for physics in self.case.fields]
         if name is not None and name not in names:
             raise InputError(f"the case has no field '{name}'; {suggest(str(name), names)}")
         return self.fields[names.index(name or names[0])]
 
-    def operator(self, lumped: bool) -> Operator:
-        """With the lumped or the consistent mass; but an enthalpy in time always has the former. Collective."""
-        enthalpy = None if self.case.settings.time.is_steady else self.enthalpy
-        lumped = lumped or bool(enthalpy)
-        if lumped not in self._operators:
-            operator = Operator(self.space.dofmap, self.mass, lumped, self.dirichlet, self.terms(lumped), enthalpy)
-            operator.check(np.zeros(1), self.initial)
-            if not self.case.settings.time.is_steady:
-                operator.check_state(0.0, self.initial, InputError)
-            if enthalpy:  # so that it knows where in its table to look
-                enthalpy.fill_values(operator.rows_for(self.initial), self.initial.copy(), operator.dofmap.n_rows)
-            self._operators[lumped] = operator
-        return self._operators[lumped]
+    def equation(self, lumped: bool) -> Equation:
+        """Return the equation with the lumped or the consistent mass. An enthalpy is always lumped. Collective."""
+        is_steady = self.case.settings.time.is_steady
+        enthalpy = None if is_steady else self.enthalpy
+        storage: Storage = enthalpy or (LumpedStorage if lumped else ConsistentStorage)(self.mass)
+        if storage.is_lumped not in self._equations:
+            terms = list(self._without_reaction.terms)
+            reactions = [physics.reaction for physics in self.case.fields]
+            if any(reactions):
+                with together(self.comm):
+                    all_cells = [field.cells for field in self.fields]
+                    terms.append(Reaction(reactions, all_cells, storage.is_lumped, self.scales))
+            equation = Equation(self.space.dofmap, storage, self.dirichlet, terms, self.scales)
+            equation.check_data(np.zeros(1), self.initial)
+            if not is_steady:
+                equation.check_state(State(0.0, self.initial_rows(equation), self.initial), InputError)
+            self._equations[storage.is_lumped] = equation
+        return self._equations[storage.is_lumped]
 
-    def terms(self, lumped: bool) -> list[Term]:
-        """All the terms of F. Collective."""
-        reactions = [physics.reaction for physics in self.case.fields]
-        if not any(reactions):
-            return self._common_terms
-        sizes = self.typical_sizes
-        with together(self.comm):
-            return [*self._common_terms, Reaction(reactions, [field.cells for field in self.fields], lumped, sizes)]
-
-    @cached_property
-    def typical_sizes(self) -> Array:
-        """Of each field: its largest initial or Dirichlet value, or else the change that the loads make. Collective."""
-        peaks = self.timeline.peaks
-        values = np.abs(self.initial)
-        for time in (0.0, *(peak.time for peak in peaks)):
-            values[self.dirichlet.dofs] = np.maximum(values[self.dirichlet.dofs], np.abs(self.dirichlet.data.at(time)))
-        given = global_max(self.comm, [values[space.dofs.node_dofs].max(initial=0.0) for space in self.spaces])
-        if given.all():
-            return given
-        end = self.case.settings.time.duration or np.inf
-        return np.where(given > 0, given, largest_movement(self._without_reaction(), self.initial, peaks, end))
+    def initial_rows(self, equation: Equation) -> Array:
+        """Return the own rows from which a run of this equation starts."""
+        return equation.storage.rows_for(self.initial[: equation.dofmap.n_rows])
 
     @cached_property
     def vertex_ordering(self) -> Ordering:
-        """Of the own vertices, into the order of the results. Collective."""
+        """This takes the own vertices into the order of the results. Collective."""
         subdomain = self.space.subdomain
         return Ordering(self.comm, subdomain.mesh.vertex_ids[subdomain.own_vertices])
-
-    def _without_reaction(self) -> Operator:
-        return Operator(self.space.dofmap, self.mass, True, self.dirichlet, self._common_terms)
 
     def _load_subdomain(self, warn: Warn, clock: Stopwatch) -> Subdomain:
         with clock("mesh"):
@@ -143,21 +129,55 @@ class Model:
         with clock("partition"):
             return distribute(self.comm, shares, self.case.settings.mesh.periodic)
 
+    def _find_timeline(self, warn: Warn) -> Timeline:
+        settings = self.case.settings
+        levels = settings.adapt.max_levels if settings.adapt else 0
+        fields = [(field.physics, field.space) for field in self.fields]
+        return timeline_of(fields, settings.time.duration, settings.time.tolerance, warn, levels)
+
+    def _scaled_equation(self) -> Equation:
+        """Return the lumped equation without its reaction. A field that is given only zeros is scaled by its loads."""
+        scales = self._given_scales()
+        equation = self._equation_for(scales)
+        if all(scale.size for scale in scales):
+            return equation
+        end = self.case.settings.time.duration or np.inf
+        movements = largest_movement(equation, self.initial, self.timeline.peaks, end)
+        return self._equation_for([each._replace(size=each.size or size) for each, size in zip(scales, movements)])
+
+    def _equation_for(self, scales: list[Scale]) -> Equation:
+        terms = []
+        for field, scale, exchange_terms in zip(self.fields, scales, self._exchange_terms):
+            terms += field.conduction_terms(scale) + exchange_terms
+        return Equation(self.space.dofmap, LumpedStorage(self.mass), self.dirichlet, terms, scales)
+
+    def _given_scales(self) -> list[Scale]:
+        """Find the scales from the initial state, and from the Dirichlet values at the start and at their peaks."""
+        field_of_fixed = self.space.dofmap.field_of[self.dirichlet.dofs]
+        times = np.unique([0.0, *(peak.time for peak in self.timeline.peaks)])
+        fixed = self.dirichlet.data.at_times(times if self.dirichlet.data.changes_in_time else times[:1])
+        scales = []
+        for space in self.spaces:
+            given = np.append(self.initial[space.dofs.node_dofs], fixed[field_of_fixed == space.field])
+            low, high = global_range(self.comm, given[np.isfinite(given)])
+            scales.append(Scale(float(low), float(high), float(max(-low, high))))
+        return scales
+
     def _check_data(self, warn: Warn) -> None:
         """Refuse data that are bad at t = 0. If they fail later, the run is good until then and may stop before."""
-        operator = self._without_reaction()
-        operator.check(np.zeros(1), self.initial)
+        equation = self._without_reaction
+        equation.check_data(np.zeros(1), self.initial)
         end = self.case.settings.time.duration
         if not end:
             return
         times = np.linspace(0, end, 1025)
         with together(self.comm):  # nothing later would notice an ambient below absolute zero
             peak_times = [peak.time for peak in self.timeline.peaks]
-            for term in operator.terms:
+            for term in equation.terms:
                 if isinstance(term, Radiation):
                     term.check(np.concatenate([times, self.timeline.jumps, peak_times]), self.initial)
         try:
-            operator.check(times, self.initial)
+            equation.check_data(times, self.initial)
             with together(self.comm):
                 x, y = self.space.subdomain.mesh.points[::97].T
                 for physics in self.case.fields:

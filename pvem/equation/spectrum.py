@@ -6,7 +6,8 @@ import numpy as np
 
 from pvem.base.arrays import Array, scramble
 from pvem.dofs.ghosted import Ghosted
-from pvem.equation.equation import Operator
+from pvem.equation.equation import Equation
+from pvem.equation.spectral_bound import stiffness_bound
 from pvem.kernels.compiled import kernel
 from pvem.linalg.symmetric import sum_of
 from pvem.parallel.collective import global_max, global_sum
@@ -22,31 +23,31 @@ class Spectrum:
     upper_bound: float
 
 
-def cheap_spectrum(operator: Operator) -> Spectrum:
-    """The terms' own bounds, and no estimate. Collective."""
-    return Spectrum(0.0, operator.linear_bound())
+def cheap_spectrum(equation: Equation) -> Spectrum:
+    """Return the terms' own bound, and no estimate. Collective."""
+    return Spectrum(0.0, stiffness_bound(equation))
 
 
-def measure_spectrum(operator: Operator, iterations: int = 25) -> Spectrum:
-    """Collective. No start vector depends on the partition."""
-    if not operator.dofmap.n_global_rows:
+def measure_spectrum(equation: Equation, iterations: int = 25) -> Spectrum:
+    """Estimate and bound the eigenvalue by iterations, whose start vectors no partition changes. Collective."""
+    if not equation.dofmap.n_global_rows:
         return Spectrum(0.0, 0.0)
     with Resources() as resources:
-        work = Ghosted(operator.dofmap, resources)
-        estimate = _lanczos_estimate(operator, work, iterations)
-        bound = _collatz_bound(operator, work, enough=1.04 * estimate)
+        work = Ghosted(equation.dofmap, resources)
+        estimate = _lanczos_estimate(equation, work, iterations)
+        bound = _collatz_bound(equation, work, enough=1.04 * estimate)
     return Spectrum(estimate * (1 - _ROUND_OFF), bound * (1 + _ROUND_OFF))
 
 
-def _lanczos_estimate(operator: Operator, work: Ghosted, iterations: int) -> float:
-    """Power iteration on S = M^-1/2 K M^-1/2, with Lanczos's recurrence to take the best mix of the iterates.
+def _lanczos_estimate(equation: Equation, work: Ghosted, iterations: int) -> float:
+    """Run the power iteration on S = M^-1/2 K M^-1/2, with Lanczos's recurrence to take the best mix of the iterates.
 
     The result is still a Rayleigh quotient, and so never above lambda_max.
     """
-    dofmap = operator.dofmap
-    scaling = operator.mass.lumped[: dofmap.n_rows] ** -0.5
+    dofmap = equation.dofmap
+    scaling = equation.mass.lumped[: dofmap.n_rows] ** -0.5
     current = scramble(dofmap.row_keys) / 2.0**63 - 1
-    current /= np.sqrt(global_sum(operator.comm, current @ current))
+    current /= np.sqrt(global_sum(equation.comm, current @ current))
     following = np.zeros_like(current)
     tridiagonal = np.zeros((iterations + 1, iterations + 1))
     beta = 0.0
@@ -54,10 +55,10 @@ def _lanczos_estimate(operator: Operator, work: Ghosted, iterations: int) -> flo
         np.multiply(scaling, current, out=work.rows)
         work.update()
         following *= -beta  # it held the iterate before `current`
-        following += scaling * operator.times_stiffness(work.array)[: dofmap.n_rows]
-        alpha = global_sum(operator.comm, following @ current)
+        following += scaling * equation.times_stiffness(work.array)[: dofmap.n_rows]
+        alpha = global_sum(equation.comm, following @ current)
         following -= alpha * current
-        beta = np.sqrt(global_sum(operator.comm, following @ following))
+        beta = np.sqrt(global_sum(equation.comm, following @ following))
         tridiagonal[step : step + 2, step] = alpha, beta
         if beta <= 1e-8 * abs(alpha):
             break
@@ -66,21 +67,21 @@ def _lanczos_estimate(operator: Operator, work: Ghosted, iterations: int) -> flo
     return float(np.linalg.eigvalsh(tridiagonal[: step + 1, : step + 1])[-1])
 
 
-def _collatz_bound(operator: Operator, work: Ghosted, enough: float) -> float:
-    """The smaller of the terms' own bound and max_i (M^-1 |K| x)_i / x_i, which holds for any positive x."""
-    rows = operator.dofmap.n_rows
-    mass = operator.mass.lumped[:rows]
-    bound = cheap_spectrum(operator).upper_bound
+def _collatz_bound(equation: Equation, work: Ghosted, enough: float) -> float:
+    """Return the smaller of the terms' own bound and max_i (M^-1 |K| x)_i / x_i, which holds for any positive x."""
+    rows = equation.dofmap.n_rows
+    mass = equation.mass.lumped[:rows]
+    bound = stiffness_bound(equation)
     if bound <= enough:
         return bound
-    stiffness = sum_of([term.matrix for term in operator.matrix_terms])
+    stiffness = sum_of([term.matrix for term in equation.stiffness_terms])
     work.rows[:] = mass**-0.5
     for _ in range(_BOUND_ITERATIONS):
         work.update()
         product = np.zeros(len(work.array))
         stiffness.add_absolute_product(product, work.array)
         ratio = _next_iterate(product, mass, work.rows, 1 / bound)
-        bound = min(bound, global_max(operator.comm, ratio))
+        bound = min(bound, global_max(equation.comm, ratio))
         if bound <= enough:
             break
     return bound

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-from pvem.formula.expression import COMPARISONS, LOGIC, ONE, ZERO, Node, apply, fold, number
+from pvem.formula.expression import COMPARISONS, LOGIC, ONE, ZERO, Node, apply, field_names, fold, number
 from pvem.formula.lookup import Lookup
 
 MAX_TERMS = 8
@@ -82,6 +82,26 @@ def _binary_rule(node: Node, *operands: Node) -> Node:
         case "hypot":
             return (a * da + b * db) / node
     return da - apply("floor", a / b) * db  # mod
+
+
+def has_constant_slopes(root: Node) -> bool:
+    """Tell whether a formula has the form `sum(a_k(x, y) * field_k) + b(t, x, y)`."""
+
+    def is_coefficient(node: Node) -> bool:
+        return not field_names(node) and "t" not in node.variables
+
+    def rule(node: Node, are_linear: list[bool]) -> bool:
+        if node.op == "variable" or not field_names(node):
+            return True
+        if node.op in ("+", "-", "negative"):
+            return all(are_linear)
+        if node.op == "*":
+            return all(are_linear) and any(map(is_coefficient, node.args))
+        if node.op == "/":
+            return are_linear[0] and is_coefficient(node.args[1])
+        return node.op == "where" and is_coefficient(node.args[0]) and all(are_linear)
+
+    return fold(root, rule)
 
 
 Terms = dict[Node, Node]

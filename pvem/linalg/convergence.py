@@ -15,15 +15,15 @@ _EPSILON = float(np.finfo(float).eps)
 
 
 class Norms(NamedTuple):
-    """As SNES gives them."""
+    """The 2-norms of an iteration, in the order in which SNES gives them."""
 
     iterate: float
     step: float
     residual: float
 
 
-class Equation(Protocol):
-    """G(u) = 0. Both methods take the own rows of u."""
+class System(Protocol):
+    """This is the algebraic system G(u) = 0. Both methods take the own rows of u, and return local arrays."""
 
     load: Array  # the part of G that is free of u
     is_steady: bool
@@ -34,20 +34,20 @@ class Equation(Protocol):
 
 
 class ConvergenceTest:
-    """For one solve, from the own rows `first_guess`. Every method is collective."""
+    """This judges one solve, which starts from the own rows `first_guess`. Every method is collective."""
 
-    def __init__(self, equation: Equation, linear: LinearSolver, first_guess: Array) -> None:
-        self._equation = equation
+    def __init__(self, system: System, linear: LinearSolver, first_guess: Array) -> None:
+        self._system = system
         self._linear = linear
         self._dofmap = linear.dofmap
-        self._is_system = len(linear.dofmap.fields) > 1
+        self._has_several_fields = len(linear.dofmap.fields) > 1
         self._first_guess = first_guess
         self._first_residual = np.inf
         self._last_iterate = first_guess
         self._last_steps: Array | float = np.inf
 
     def has_converged(self, iteration: int, norms: Norms, rows: Array, residual: Array) -> bool:
-        """Every equation holds to its own round-off, or the residual is gone and the last step was small."""
+        """Tell whether each equation holds to its round-off, or the residual is gone and the last step was small."""
         if iteration == 0:
             self._first_residual = norms.residual
         round_off = self._round_off(rows, self._linear.diagonal)
@@ -55,19 +55,19 @@ class ConvergenceTest:
         sums = [np.count_nonzero(np.abs(residual) > round_off), round_off @ round_off, change @ change]
         exceeding, round_off_square, change_square = global_sum(self._dofmap.comm, sums)
         is_gone = norms.residual <= max(math.sqrt(round_off_square), 1e-9 * self._first_residual)
-        if self._is_system:
+        if self._has_several_fields:
             return iteration > 0 and self._has_each_field_settled(rows) and is_gone
         if iteration > 0 and is_gone and norms.step <= self._small_step(norms.iterate, math.sqrt(change_square)):
             return True
         return not exceeding and self._is_round_off(rows, residual)
 
-    def is_at_its_best(self, rows: Array, has_stalled: bool) -> bool:
-        """After SNES has ended by itself: whether the residual is round-off, or one more step would change nothing."""
-        if self._is_system:
+    def has_reached_round_off(self, rows: Array, has_stalled: bool) -> bool:
+        """Tell, after SNES has given up, whether the residual is round-off or one more step would change nothing."""
+        if self._has_several_fields:
             return False
         comm = self._dofmap.comm
-        residual = self._equation.residual(rows)[: len(rows)]
-        self._linear.set_matrix(self._equation.jacobian(rows))
+        residual = self._system.residual(rows)[: len(rows)]
+        self._linear.set_matrix(self._system.jacobian(rows))
         round_off = self._round_off(rows, self._linear.diagonal)
         squares = [residual @ residual, round_off @ round_off, rows @ rows, self._first_guess @ self._first_guess]
         residual_norm, round_off_norm, size, first_size = np.sqrt(global_sum(comm, squares)).tolist()
@@ -79,15 +79,15 @@ class ConvergenceTest:
         except RunError:  # the Jacobian is singular
             return False
         # Near a root at 0, a line search stalls on the round-off of the formula, which the Jacobian does not show.
-        negligible = max((1e-10 if self._equation.is_steady else 1e-12) * size, 1e-13 * first_size * has_stalled)
+        negligible = max((1e-10 if self._system.is_steady else 1e-12) * size, 1e-13 * first_size * has_stalled)
         return math.sqrt(global_sum(comm, step @ step)) <= negligible
 
     def _small_step(self, size: Array | float, change: Array | float) -> Array | float:
-        """For an iterate of this norm, which is this far from the first guess."""
-        return 1e-9 * size if self._equation.is_steady else np.maximum(1e-5 * change, 1e-12 * size)
+        """Return the longest negligible step, for an iterate of this norm and this distance from the first guess."""
+        return 1e-9 * size if self._system.is_steady else np.maximum(1e-5 * change, 1e-12 * size)
 
     def _has_each_field_settled(self, rows: Array) -> bool:
-        """By its own last step, since the round-off of a fast reaction can hide the slow modes in the residual."""
+        """Judge each field by its last step, since the round-off of a fast reaction can hide slow modes otherwise."""
         differences = rows, rows - self._first_guess, rows - self._last_iterate
         sizes, changes, steps = np.sqrt(self._dofmap.sums_by_field(*(each**2 for each in differences)))
         is_noise = (steps <= 1e-14 * sizes.max()) & (steps > self._last_steps / 2)  # from a larger field
@@ -96,10 +96,10 @@ class ConvergenceTest:
         return bool(((steps <= self._small_step(sizes, changes)) | is_noise).all())
 
     def _is_round_off(self, rows: Array, residual: Array) -> bool:
-        """By the Jacobian at these rows. The last one may be that of a wild iterate, and far larger."""
-        diagonal = np.abs(self._equation.jacobian(rows).diagonal()[: len(rows)])
+        """Judge by the Jacobian at these rows. The last one may be that of a wild iterate, and far larger."""
+        diagonal = np.abs(self._system.jacobian(rows).diagonal()[: len(rows)])
         return not global_sum(self._dofmap.comm, np.count_nonzero(np.abs(residual) > self._round_off(rows, diagonal)))
 
     def _round_off(self, rows: Array, diagonal: Array) -> Array:
-        """Of each equation's residual, with the Jacobian's diagonal standing for its row of |J|."""
-        return 8 * _EPSILON * (diagonal * np.abs(rows) + np.abs(self._equation.load[: len(rows)]))
+        """Return the round-off in each residual, with the Jacobian's diagonal standing for its row of |J|."""
+        return 8 * _EPSILON * (diagonal * np.abs(rows) + np.abs(self._system.load[: len(rows)]))

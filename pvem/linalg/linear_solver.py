@@ -7,13 +7,14 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_matrix
 
-from pvem.base.arrays import Array
+from pvem.base.arrays import Array, scramble
 from pvem.base.errors import RunError
+from pvem.base.work import Work
 from pvem.dofs.dofmap import DofMap
-from pvem.equation.equation import Operator
 from pvem.linalg.multigrid import ALGEBRAIC_OPTIONS, Multigrid
 from pvem.linalg.petsc_matrix import to_petsc
-from pvem.parallel.collective import global_min
+from pvem.linalg.structure import Structure
+from pvem.parallel.collective import global_min, global_sum
 from pvem.parallel.petsc import Resources, default_options, petsc_errors
 
 REMEDY = "check the options after --, or look into the solve with -- -ksp_monitor -ksp_view"
@@ -33,12 +34,13 @@ _PROJECTION = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,16"}
 
 _MOST_REFINEMENTS = 500
 
-Role = Literal["stages", "steady", "newton", "mass"]
-_TOLERANCES: dict[Role, float] = {"stages": 1e-10, "steady": 1e-12, "newton": 1e-4, "mass": 1e-12}
+# A "correction" is one step of an outer iteration, which makes up for its loose tolerance.
+Role = Literal["stages", "steady", "correction", "mass"]
+_TOLERANCES: dict[Role, float] = {"stages": 1e-10, "steady": 1e-12, "correction": 1e-4, "mass": 1e-12}
 
 
 def can_factorize(unknowns: int, ranks: int) -> bool:
-    """Whether a factorisation is better than multigrid."""
+    """Tell whether a factorisation is better than multigrid for a matrix of this size."""
     if _has("mumps") or (ranks == 1 and _has_cholmod()):
         return unknowns <= _DIRECT_LIMIT
     if ranks == 1:
@@ -47,20 +49,20 @@ def can_factorize(unknowns: int, ranks: int) -> bool:
 
 
 class LinearSolver:
-    """Solves with the free rows and columns of a local matrix. Every method is collective.
+    """This solves with the free rows and columns of a local matrix. Every method is collective.
 
-    The matrix is symmetric positive definite, but in Newton's method. A factorisation serves as the preconditioner of
-    a Krylov method. Large stages start from their projection on earlier solutions, which often leaves nothing to solve.
+    A factorisation serves as the preconditioner of conjugate gradients if the matrix is definite, and else of GMRES.
+    Large stages start from their projection on earlier solutions, which often leaves nothing to solve.
     """
 
-    def __init__(self, dofmap: DofMap, role: Role, is_symmetric: bool = True) -> None:
+    def __init__(self, dofmap: DofMap, role: Role, structure: Structure, work: Work) -> None:
         self.dofmap = dofmap
         self.role = role
-        self.setup_seconds = 0.0
+        self.structure = structure
+        self.work = work
         self.matrix: PETSc.Mat | None = None
-        self._is_symmetric = is_symmetric
         # A fast reaction between fields drowns the slow modes in the residual, but not in the preconditioned one.
-        self._is_system = role == "newton" and len(dofmap.fields) > 1
+        self._is_system = role == "correction" and len(dofmap.fields) > 1
         self._resources = Resources()
         self._pattern: Array | None = None
         self._prepared_values: Array | None = None
@@ -68,12 +70,19 @@ class LinearSolver:
         self._local_matrix: csr_matrix | None = None  # until multigrid has been set up from it
         self._is_current = False  # whether the preconditioner is that of the matrix
 
+    @property
+    def _is_definite(self) -> bool:
+        return self.structure == Structure.DEFINITE
+
     def destroy(self) -> None:
         self._resources.destroy()
         self.matrix = None
 
     def set_matrix(self, matrix: csr_matrix) -> None:
-        """In an unchanged pattern the symbolic factorisation is kept, and a steady solver keeps all if it can."""
+        """Take new values. The symbolic factorisation of an unchanged pattern is kept.
+
+        A steady solver keeps its factors too, if the values are those that it has.
+        """
         comm = self.dofmap.comm
         if self.matrix is None or not global_min(comm, _same(matrix.indices, self._pattern)):
             self._create(matrix)
@@ -91,6 +100,8 @@ class LinearSolver:
         """Build the preconditioner from the present values."""
         start = perf_counter()
         if not self._is_current:
+            self._check_symmetry()
+            self.work.factorizations += 1
             pc = self.ksp.getPC()
             pc.setReusePreconditioner(False)
             with petsc_errors(REMEDY):
@@ -101,16 +112,32 @@ class LinearSolver:
                         pc.setUp()
         self._local_matrix = None
         self._is_current = True
-        self.setup_seconds += perf_counter() - start
+        self.work.seconds["factorize"] += perf_counter() - start
+
+    def _check_symmetry(self) -> None:
+        """Compare x . A y with y . A x for two random vectors, since Cholesky's method reads only one triangle."""
+        if self.structure == Structure.GENERAL:
+            return
+        scaling = np.where(self.diagonal > 0, self.diagonal, 1) ** -0.5
+        x, y = (scaling * (scramble(2 * self.dofmap.row_keys + index) / 2.0**63 - 1) for index in (0, 1))
+        parts = np.concatenate([x * self._times_matrix(y), -y * self._times_matrix(x)])
+        difference, size = global_sum(self.dofmap.comm, [parts.sum(), parts @ parts])
+        if abs(difference) > 1e-6 * size**0.5:
+            raise RunError("a matrix is not symmetric, although its terms say so; correct the `structure` of the term")
+
+    def _times_matrix(self, rows: Array) -> Array:
+        self._solution.array[:] = rows
+        self.ksp.getOperators()[0].mult(self._solution, self._residual)
+        return self._residual.array_r.copy()
 
     def _create(self, matrix: csr_matrix) -> None:
         self.destroy()
         keep = self._resources.keep
         with petsc_errors(REMEDY):
             self.matrix = keep(to_petsc(self.dofmap, matrix))
-            if self._is_symmetric:
+            if self.structure != Structure.GENERAL:
                 options = PETSc.Mat.Option
-                self.matrix.setOption(options.SYMMETRIC if self.role == "newton" else options.SPD, True)
+                self.matrix.setOption(options.SPD if self._is_definite else options.SYMMETRIC, True)
                 self.matrix.setOption(options.SYMMETRY_ETERNAL, True)
             self._solution, self._load = map(keep, self.matrix.createVecs())
             self._residual = keep(self._load.duplicate())
@@ -124,7 +151,7 @@ class LinearSolver:
     def _configure(self) -> None:
         ksp = self.ksp
         unknowns = self.dofmap.n_global_rows
-        ksp.setType("gmres" if self.role == "newton" else "cg")
+        ksp.setType("cg" if self._is_definite else "gmres")
         norms = PETSc.KSP.NormType
         ksp.setNormType(norms.PRECONDITIONED if self._is_system else norms.UNPRECONDITIONED)
         ksp.setTolerances(rtol=_TOLERANCES[self.role], atol=0, max_it=5000)
@@ -138,30 +165,32 @@ class LinearSolver:
             ksp.getPC().setType("none")  # until `prepare`
         elif not asked:  # the user's own need not be in the package that we would pick
             self._use_factorization()
-        self.projects = self.role == "stages" and unknowns >= LARGE and not PETSc.Options().hasName("ksp_type")
+        may_project = self.role == "stages" and self._is_definite and unknowns >= LARGE
+        self.projects = may_project and not PETSc.Options().hasName("ksp_type")
         with default_options(_FACTORS | ALGEBRAIC_OPTIONS | (_PROJECTION if self.projects else {})):
             ksp.setFromOptions()
 
     def _use_factorization(self) -> None:
         pc = self.ksp.getPC()
         is_serial = self.dofmap.comm.size == 1
-        if is_serial and self.role != "newton" and _has_cholmod():
+        if is_serial and self._is_definite and _has_cholmod():
             pc.setType("cholesky")
             pc.setFactorSolverType("cholmod")
         elif _has("mumps"):
-            pc.setType("cholesky" if self._is_symmetric else "lu")
+            pc.setType("lu" if self.structure == Structure.GENERAL else "cholesky")
             pc.setFactorSolverType("mumps")
         else:
             pc.setType("lu" if is_serial else "redundant")
 
     def solve(self, load: Array, tolerance: float = 0, noise: float = 0) -> Array:
-        """The own rows of the solution, for a local load whose round-off has the norm `noise`.
+        """Return the own rows of the solution, for a local load whose round-off has the norm `noise`.
 
         Whatever options the user has given PETSc, the true residual ends under our tolerance, or at its round-off.
-        For several fields, where this only filters an error estimate, the preconditioned one has to do.
+        For the corrections of several fields, the preconditioned one has to do.
         """
         if not self.dofmap.n_global_rows:
             return load[:0]
+        self.work.solves += 1
         self._load.array[:] = load[: self.dofmap.n_rows]
         size = self._load.norm()
         tolerance = max(tolerance, _TOLERANCES[self.role])
@@ -201,24 +230,25 @@ class LinearSolver:
         return self._solution.array_r.copy()
 
     def _round_off(self) -> float:
-        """Of the product of the matrix with `_solution`, which it overwrites."""
+        """Return the round-off in the product of the matrix with `_solution`, which this overwrites."""
         self._solution.array[:] *= self.diagonal
         return 1e-14 * self._solution.norm()
 
 
-class LinearSolvers:
-    """Hands out the solver of each run, and keeps a steady one for the next, whose matrix may be the same."""
+class LinearSolverCache:
+    """This hands out the solver of each run, and keeps a steady one for the next run, whose matrix may be the same."""
 
     def __init__(self) -> None:
         self._last: LinearSolver | None = None
 
-    def solver_for(self, operator: Operator, linear_role: Role) -> LinearSolver:
-        role = "newton" if operator.is_nonlinear else linear_role
+    def solver_for(self, dofmap: DofMap, role: Role, structure: Structure, work: Work) -> LinearSolver:
         last = self._last
-        if last is None or not (role == last.role == "steady" and last.dofmap is operator.dofmap):
-            self.destroy()
-            last = self._last = LinearSolver(operator.dofmap, role, operator.is_symmetric)
-        return last
+        if last and role == last.role == "steady" and last.dofmap is dofmap and last.structure == structure:
+            last.work = work
+            return last
+        self.destroy()
+        self._last = LinearSolver(dofmap, role, structure, work)
+        return self._last
 
     def destroy(self) -> None:
         if self._last:

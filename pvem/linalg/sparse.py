@@ -21,6 +21,10 @@ class Blocks(NamedTuple):
     values: Array
 
 
+class PatternError(LookupError):
+    """An entry was to be added where a sparse matrix has no room for it."""
+
+
 def single_entries(rows: Array, columns: Array, values: Array) -> Blocks:
     """Blocks of one entry each."""
     return Blocks(rows.reshape(-1, 1), columns.reshape(-1, 1), values.reshape(-1, 1, 1))
@@ -59,10 +63,11 @@ def linear_combination(matrices: Sequence[csr_matrix], scales: Sequence[float]) 
 
 
 def add_blocks(matrix: csr_matrix, blocks: Blocks) -> None:
-    """The matrix must have all their entries in its pattern."""
+    """Add the blocks in place. An entry outside the pattern of the matrix is an error."""
     slots = np.empty(matrix.shape[1], np.uint32)  # scratch, of which only the touched pages cost anything
     values = np.ascontiguousarray(blocks.values)
-    _add_blocks(matrix.indptr, matrix.indices, matrix.data, blocks.rows, blocks.columns, values, slots)
+    if not _add_blocks(matrix.indptr, matrix.indices, matrix.data, blocks.rows, blocks.columns, values, slots):
+        raise PatternError
 
 
 @kernel
@@ -88,18 +93,28 @@ def add_entries(vector: Array, dofs: Array, entries: Array) -> None:
 @kernel
 def _add_blocks(
     starts: Array, indices: Array, data: Array, rows: Array, columns: Array, values: Array, slots: Array
-) -> None:
+) -> bool:
+    """Return False at the first entry that the pattern lacks. `slots` may hold anything, so each one is verified."""
     count, height, width = values.shape
     last_row = np.int64(-1)
     for b in range(count):
         for i in range(height):
             row = np.uint32(rows[b, i])
+            if row >= len(starts) - 1:
+                return False
+            first = np.uint32(starts[row])
+            stop = np.uint32(starts[row + np.uint32(1)])
             if row != last_row:
-                for slot in range(np.uint32(starts[row]), np.uint32(starts[row + np.uint32(1)])):
+                for slot in range(first, stop):
                     slots[np.uint32(indices[slot])] = slot
             last_row = np.int64(row)
             for j in range(width):
-                data[slots[np.uint32(columns[b, j])]] += values[b, i, j]
+                column = np.uint32(columns[b, j])
+                found = slots[column] if column < len(slots) else stop
+                if not first <= found < stop or np.uint32(indices[found]) != column:
+                    return False
+                data[found] += values[b, i, j]
+    return True
 
 
 @kernel

@@ -26,6 +26,9 @@ class SymmetricMatrix:
 
     @classmethod
     def from_whole(cls, matrix: csr_matrix) -> Self:
+        """Keep the upper triangle of a matrix, which must be symmetric."""
+        if abs(matrix - matrix.T).data.max(initial=0) > 1e-12 * np.abs(matrix.data).max(initial=0):
+            raise ValueError("the matrix is not symmetric, so its upper triangle cannot stand for it")
         return cls(triu(matrix, format="csr"))
 
     @classmethod

@@ -7,65 +7,105 @@ import numpy as np
 from mpi4py import MPI
 
 from pvem.base.arrays import Array
-from pvem.base.errors import Warn
-from pvem.case.physics import DirichletBC, NeumannBC, RadiationBC, RobinBC
-from pvem.equation.discrete_case import Model
-from pvem.equation.discrete_field import FieldModel
-from pvem.formula.expression import Node, number, substitute
+from pvem.base.errors import InputError, Warn
+from pvem.case.physics import DirichletBC
+from pvem.equation.discrete_field import DiscreteField
+from pvem.equation.terms.strong_form import PointPower, StrongForm, SurfaceFlux
+from pvem.formula.expression import ZERO, Node, number, substitute
 from pvem.formula.intervals import Interval, value_range
+from pvem.monitors.history import History
 from pvem.parallel.collective import global_max, global_range
+from pvem.stepping.integrator import Monitor
+from pvem.stepping.solution import Solution
 
 _VISIBLE = 0.01  # of the solution's range
 
 
-class OvershootWatch:
+class RangeCheck(Monitor):
+    """This compares the extremes in each new row of the history with the range of each field. It warns once."""
+
+    def __init__(self, history: History, warn: Warn) -> None:
+        self._history = history
+        self._warn = warn
+        self._ranges: dict[str, _TrueRange] = {}  # by the ending of the field's columns
+        self._rows_seen = 0
+
+    def begin(self, solution: Solution) -> None:
+        """Take the ranges from the data on this mesh. Until then, and after `stop`, nothing is checked."""
+        self._ranges = {}
+        self._rows_seen = len(self._history.rows)
+        for index, field in enumerate(solution.discrete.fields):
+            if field.physics.bounds is not None:
+                continue
+            try:
+                form = StrongForm(solution.equation.terms, index, "overshoots of the solution cannot be noticed")
+            except InputError as error:
+                self._warn(str(error))
+                return
+            self._ranges[f".{field.physics.name}" if index else ""] = _TrueRange(solution, field, form)
+
+    def stop(self) -> None:
+        """Give up, since the state has been replaced and the case no longer tells its range."""
+        self._ranges = {}
+
+    def after_step(self, solution: Solution) -> None:
+        for row in self._history.rows[self._rows_seen :]:
+            for ending, true_range in list(self._ranges.items()):
+                least = row.get(f"min{ending}", np.nan)
+                largest = row.get(f"max{ending}", np.nan)
+                if warning := true_range.judge(row["time"], least, largest):
+                    self._warn(warning)
+                    del self._ranges[ending]
+        self._rows_seen = len(self._history.rows)
+
+
+class _TrueRange:
     """The true u stays above the least initial, Dirichlet and ambient value, unless some source is negative there.
 
     The same holds from above. Interval arithmetic proves the signs, so a doubtful case gets no warning. It keeps
     nothing of the mesh, which an adaptive run replaces. Collective.
     """
 
-    def __init__(self, model: Model, field: FieldModel, warn: Warn) -> None:
+    def __init__(self, solution: Solution, field: DiscreteField, form: StrongForm) -> None:
+        discrete = solution.discrete
         space = field.space
-        self._case = model.case
-        self._comm = model.comm
-        self._warn = warn
+        self._case = discrete.case
+        self._comm = discrete.comm
         self._labels = space.label_ranges
-        physics = self._physics = field.physics
-        self._box = _box_around(model.comm, space.subdomain.mesh.points)
-        all_edges = (space.edges_of(entry) for entry in range(len(physics.boundaries)))
-        self._boundary_boxes = [_box_around(model.comm, np.concatenate([each.start, each.end])) for each in all_edges]
+        self._physics = field.physics
+        self._volume_rates = [rate for rate in form.volume_rates() if rate]
+        self._powers = [piece.power for piece in form.of_kind(PointPower)]
+        self._surface_fluxes = form.of_kind(SurfaceFlux)
+        self._box = _box_around(self._comm, space.subdomain.mesh.points)
+        all_edges = (space.edges_of(entry) for entry in range(len(field.physics.boundaries)))
+        self._boundary_boxes = [_box_around(self._comm, np.concatenate([each.start, each.end])) for each in all_edges]
+        self._is_steady = discrete.case.settings.time.is_steady
         self._initial_range: list[Interval] = []  # on this rank
-        if not model.case.settings.time.is_steady:
+        if not self._is_steady:
             vertices = space.dofs.vertex_dofs
-            initial = model.initial[vertices[vertices < space.dofmap.n_rows]]
+            initial = discrete.initial[vertices[vertices < space.dofmap.n_rows]]
             self._initial_range.append(Interval(initial.min(initial=np.inf), initial.max(initial=-np.inf)))
-        self._is_watching = physics.bounds is None
-        # A steady state obeys the principle only if the sources fall as u rises, which is not proven here.
-        if model.case.settings.time.is_steady:
-            conditions = [each for boundary in physics.boundaries for each in boundary.conditions]
-            fluxes = [each.flux for each in conditions if isinstance(each, NeumannBC)]
-            self._is_watching &= not any(formula.uses("u") for formula in (physics.reaction, *fluxes))
 
-    def look(self, time: float, least: float, largest: float) -> None:
-        """At the extremes of a state. It warns once."""
-        if not self._is_watching:
-            return
+    def judge(self, time: float, least: float, largest: float) -> str:
+        """Return a warning if the extremes of a state lie visibly outside the range, and else nothing."""
+        fluxes = [piece.flux for piece in self._surface_fluxes if piece.ambient is None]
+        # A steady state obeys the principle only if the sources fall as u rises, which is not proven here.
+        if self._is_steady and any(formula.uses("u") for formula in (*self._volume_rates, *fluxes)):
+            return ""
         low, high = self._given_range
         span = max(largest - least, high - low if np.isfinite(high - low) else 0)
         allowed = _VISIBLE * span + 1e-9 * max(abs(least), abs(largest))
         if not (least < low - allowed or largest > high + allowed):
-            return
-        low, high = self._true_range
-        if least < low - allowed or largest > high + allowed:
-            self._is_watching = False
-            self._warn(self._message(time, least if least < low - allowed else largest))
+            return ""
+        low, high = self._proven_range
+        if least < low - allowed:
+            return self._message(time, least)
+        return self._message(time, largest) if largest > high + allowed else ""
 
     def _message(self, time: float, reached: float) -> str:
-        settings = self._case.settings
-        bounds = "[{:.6g}, {:.6g}]".format(*self._true_range)
-        when = "" if settings.time.is_steady else f" at t = {time:.6g}"
-        needs = ["at order 1"] * (settings.method.order > 1) + ["in a run in time"] * settings.time.is_steady
+        bounds = "[{:.6g}, {:.6g}]".format(*self._proven_range)
+        when = "" if self._is_steady else f" at t = {time:.6g}"
+        needs = ["at order 1"] * (self._case.settings.method.order > 1) + ["in a run in time"] * self._is_steady
         name = self._physics.name
         key = f"method.bounds.{name}" if len(self._case.fields) > 1 else "method.bounds"
         remedy = " ".join([f"refine the mesh, or set {key} = {bounds}", *needs])
@@ -73,7 +113,7 @@ class OvershootWatch:
 
     @cached_property
     def _given_range(self) -> tuple[float, float]:
-        """Of the initial, Dirichlet and ambient values."""
+        """This is the range of the initial, Dirichlet and ambient values."""
         ranges = [*self._boundary_values(), *self._initial_range]
         below = max((np.max(-each.low, initial=-np.inf) for each in ranges), default=-np.inf)
         above = max((np.max(each.high, initial=-np.inf) for each in ranges), default=-np.inf)
@@ -81,8 +121,8 @@ class OvershootWatch:
         return (0.0 - below, above) if -below <= above else (-np.inf, np.inf)
 
     @cached_property
-    def _true_range(self) -> tuple[float, float]:
-        """The given range, opened on each side on which a source may point outwards."""
+    def _proven_range(self) -> tuple[float, float]:
+        """This is the given range, opened on each side on which a source may point outwards."""
         low, high = self._given_range
         falls = np.isinf(low) or not all(np.all(each.low >= 0) for each in self._sources(low))
         rises = np.isinf(high) or not all(np.all(each.high <= 0) for each in self._sources(high))
@@ -91,25 +131,23 @@ class OvershootWatch:
 
     def _boundary_values(self) -> Iterator[Interval]:
         for boundary, box in zip(self._physics.boundaries, self._boundary_boxes):
-            for condition in boundary.conditions:
-                if isinstance(condition, DirichletBC):
-                    yield self._range_of(condition.value.node, box)
-                elif isinstance(condition, RobinBC | RadiationBC):
-                    yield self._range_of(condition.ambient.node, box)
+            if isinstance(condition := boundary.conditions[0], DirichletBC):
+                yield self._range_of(condition.value.node, box)
+        for piece in self._surface_fluxes:
+            if piece.ambient is not None:
+                yield self._range_of(piece.ambient.node, self._boundary_boxes[piece.entry])
 
     def _sources(self, u: float) -> Iterator[Interval]:
-        """The ranges of all that puts heat in, for this value of the solution."""
-        physics = self._physics
+        """Yield the ranges of all that puts heat in at this value of u, but for the exchanges with an ambient."""
         at_u = {"u": number(float(u))}
-        yield self._range_of(physics.source.node + substitute(physics.reaction.node, at_u), self._box)
-        yield from (self._range_of(point.power.node, self._box) for point in physics.point_sources)
-        for boundary, box in zip(physics.boundaries, self._boundary_boxes):
-            for condition in boundary.conditions:
-                if isinstance(condition, NeumannBC):
-                    yield self._range_of(substitute(condition.flux.node, at_u), box)
+        yield self._range_of(substitute(sum((rate.node for rate in self._volume_rates), ZERO), at_u), self._box)
+        yield from (self._range_of(power.node, self._box) for power in self._powers)
+        for piece in self._surface_fluxes:
+            if piece.ambient is None:
+                yield self._range_of(substitute(piece.flux.node, at_u), self._boundary_boxes[piece.entry])
 
     def _range_of(self, node: Node, box: dict[str, Interval]) -> Interval:
-        """Over the whole run."""
+        """Bound a formula over a box and the whole run."""
         anything = Interval(np.float64(-np.inf), np.float64(np.inf))
         variables = dict.fromkeys(node.variables, anything) | self._labels | box
         variables["t"] = Interval(np.float64(0), np.float64(self._case.settings.time.duration))
@@ -117,5 +155,5 @@ class OvershootWatch:
 
 
 def _box_around(comm: MPI.Comm, points: Array) -> dict[str, Interval]:
-    """The ranges of x and y over the points of all ranks."""
+    """Return the ranges of x and y over the points of all ranks."""
     return {name: Interval(*global_range(comm, column)) for name, column in zip("xy", points.T)}

@@ -9,7 +9,7 @@ import hashlib
 import json
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -28,8 +28,14 @@ _MAGIC = b"pvem checkpoint\n"
 _CHECKSUM_BYTES = 32
 
 
-def save(writers: Writers, folder: Path, header: dict[str, Any], ordering: Ordering, rows: Array) -> None:
-    """Collective. The checkpoint before stays, and a kill at any moment leaves one whole."""
+class Checkpoint(NamedTuple):
+    header: dict[str, Any]  # JSON data, of which rank 0's is saved
+    columns: list[Array]  # each with a value for this rank's own rows
+
+
+def save(writers: Writers, folder: Path, saved: Checkpoint, ordering: Ordering) -> None:
+    """The checkpoint before stays, and a kill at any moment leaves one whole. Collective."""
+    header, columns = saved
     comm = writers.comm
     path = folder / CHECKPOINT
 
@@ -50,7 +56,7 @@ def save(writers: Writers, folder: Path, header: dict[str, Any], ordering: Order
 
     version = FORMAT_VERSION if "adapt" in header else 2  # the lowest that holds it
     head = _MAGIC + json.dumps({"format_version": version, **header}).encode() + b"\n"
-    content = ordering.to_slab(rows).astype("<f8").ravel().view(np.uint8)
+    content = ordering.to_slab(np.column_stack(columns)).astype("<f8").ravel().view(np.uint8)
     if comm.rank == 0:
         content = np.concatenate([np.frombuffer(head, np.uint8), content])
     checksum = _Checksum()
@@ -61,7 +67,7 @@ def save(writers: Writers, folder: Path, header: dict[str, Any], ordering: Order
 
 
 def find(writers: Writers, folder: Path, warn: Callable[[str], None]) -> tuple[Path, dict[str, Any]] | None:
-    """The newest whole checkpoint and its header, or None if there is no checkpoint. Collective."""
+    """Return the newest whole checkpoint and its header, or None if there is no checkpoint. Collective."""
     comm = writers.comm
     candidates = [folder / CHECKPOINT, folder / PREVIOUS_CHECKPOINT]
     paths = on_root(comm, lambda: [path for path in candidates if path.exists()])
@@ -79,8 +85,8 @@ def find(writers: Writers, folder: Path, warn: Callable[[str], None]) -> tuple[P
     return None
 
 
-def load(writers: Writers, path: Path, ordering: Ordering, columns: int = 1) -> Array:
-    """This rank's rows, shape (columns, n_rows). Collective."""
+def load(writers: Writers, path: Path, ordering: Ordering, columns: int) -> Array:
+    """Return this rank's rows, shape (columns, n_rows). Collective."""
     slab = np.empty((len(ordering.ids), columns), "<f8")
     size = on_root(writers.comm, lambda: path.stat().st_size)
     writers.read(path, size - _CHECKSUM_BYTES - 8 * columns * ordering.count, slab)

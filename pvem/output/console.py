@@ -1,6 +1,7 @@
 """Notes, warnings and progress on standard error, from rank 0."""
 
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,6 +14,8 @@ from pvem.kernels.compile_clock import COMPILE_CLOCK
 _LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun", "hydra_pmi_proxy")
 _FIRST_LINE_SECONDS = 5.0
 _MOST_LINE_SECONDS = 600.0
+
+_NUMBER = re.compile(r"(?<![\w\[])[-+]?\d[\d.,e+-]*")  # but not one in a name or a key
 
 Progress = Callable[[float, int], None]
 
@@ -43,6 +46,28 @@ class Console:
                 yield show
         else:
             yield _lines(end)
+
+
+class SaidOnce(Console):
+    """This serves a run with many meshes, each of which would say the same again with other numbers."""
+
+    def __init__(self, console: Console) -> None:
+        self._console = console
+        self._said: set[str] = set()
+
+    def note(self, message: str) -> None:
+        if self._is_new(message):
+            self._console.note(message)
+
+    def warn(self, message: str) -> None:
+        if self._is_new(message):
+            self._console.warn(message)
+
+    def _is_new(self, message: str) -> bool:
+        words = _NUMBER.sub("", message)
+        is_new = words not in self._said
+        self._said.add(words)
+        return is_new
 
 
 def announce_compiling() -> None:

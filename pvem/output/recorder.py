@@ -1,28 +1,28 @@
 """Everything that a run puts into its output folder, and takes back out on a restart."""
 
 import json
+from collections.abc import Sequence
 from contextlib import ExitStack
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
-from pvem.base.arrays import Array
-from pvem.base.errors import InputError
-from pvem.base.files import write_text
+from pvem.base.errors import InputError, PvemError
+from pvem.base.files import sync, write_text
 from pvem.case.load import Case
+from pvem.case.schedule import SAME_TIME
 from pvem.output import checkpoint, folder, history
+from pvem.output.checkpoint import Checkpoint
 from pvem.output.console import Console
 from pvem.output.identity import case_differences, mesh_differences, mesh_identity, plain
+from pvem.output.summary_text import as_json
 from pvem.output.writers import Writers
 from pvem.parallel.collective import on_root
 from pvem.parallel.ordering import Ordering
 from pvem.parallel.startup import library_versions
-from pvem.solver.summary import as_json
 from pvem.space.cells import Cells
 from pvem.space.space import Space
-from pvem.stepping.integrator import Controller
 
 if TYPE_CHECKING:  # h5py takes a while to load
     from pvem.output.series import Series
@@ -30,6 +30,8 @@ if TYPE_CHECKING:  # h5py takes a while to load
 
 class Recorder:
     """Every method is collective. Nothing in the folder changes until `begin`, by when all input has been checked."""
+
+    series: "Series"
 
     def __init__(
         self,
@@ -42,99 +44,95 @@ class Recorder:
         stack: ExitStack,
     ) -> None:
         self._case = plain(case)
+        self._end = case.settings.time.duration
+        self._has_changing_mesh = case.settings.adapt is not None
         self._folder = directory
         self._comm = comm
         self._console = console
         self._restart = restart
+        self._row_error: PvemError | None = None
+        self._has_new_rows = False
         on_root(comm, lambda: folder.claim(directory, restart or overwrite, stack))
         self._writers = Writers.for_folder(comm, directory)
-        self._saved = checkpoint.find(self._writers, directory, console.warn) if restart else None
+        self._found = checkpoint.find(self._writers, directory, console.warn) if restart else None
         # The case, the mesh and the time of the run whose results a restart goes on from, or computes again.
-        self._earlier = self._saved[1] if self._saved else None
-        if restart and not self._saved:
+        self._earlier = self.saved_header
+        if restart and not self._found:
             self._earlier = on_root(comm, lambda: _unfinished_run(directory))
         if self._earlier:
             self._refuse(list(case_differences(self._earlier["case"], self._case)))
             reached = self._earlier["time"]
-            end = case.settings.time.duration
-            if reached > end:
+            if reached * (1 - SAME_TIME) > self._end:
                 raise InputError(
-                    f"the run in {directory} is at t = {reached:g}, past time.end = {end:g}; raise time.end"
+                    f"the run in {directory} is at t = {reached:.15g}, past time.end = {self._end:.15g}; raise time.end"
                 )
 
-    def _refuse(self, differences: list[str]) -> None:
-        if differences:
-            raise InputError(
-                f"cannot restart from {self._folder}: {'; '.join(differences[:5])}; "
-                "undo the change, or start a new run in another folder"
-            )
-
-    def attach(self, fields: list[Cells], controller: Controller) -> bool:
-        """Take the run to record. If there is a checkpoint, put it into the controller and return True."""
-        self.follow(fields, controller)
-        self.check_mesh(fields[0].space)
-        if self._saved:
-            self._resume()
-        return bool(self._saved)
-
-    def follow(self, fields: list[Cells], controller: Controller) -> None:
-        self._fields = fields
-        self._controller = controller
-        vars(self).pop("_ordering", None)
+    @property
+    def saved_header(self) -> dict[str, Any] | None:
+        """This is the header of the checkpoint that the run goes on from, if there is one."""
+        return self._found[1] if self._found else None
 
     def check_mesh(self, space: Space) -> None:
-        """The one that the run starts with."""
+        """Note the mesh that the run starts with, and refuse it if that of the earlier run was another."""
         self._mesh = mesh_identity(space)
         if self._earlier:
             self._refuse(list(mesh_differences(self._earlier["mesh"], self._mesh)))
-        if self._restart and not self._saved:
+        if self._restart and not self._found:
             self._console.note(f"no checkpoint in {self._folder} yet, so the run starts from the beginning")
 
-    def _resume(self, columns: int = 1) -> Array:
-        """Put the checkpoint's first column into the controller, and return the last."""
-        assert self._saved
-        path, header = self._saved
-        controller = self._controller
-        rows = checkpoint.load(self._writers, path, self._ordering, columns)
-        controller.resume(header["time"], rows[0], header["stepper"])
-        self._console.note(f"restarting from t = {controller.time:g}, step {controller.steps:,}")
-        return rows[-1]
+    def load_checkpoint(self, space: Space) -> Checkpoint:
+        """Read the checkpoint of `saved_header`, whose rows lie on this space."""
+        assert self._found
+        path, header = self._found
+        if "adapt" in header:
+            self._refuse(list(mesh_differences(header["adapt"]["mesh"], mesh_identity(space))))
+        columns = checkpoint.load(self._writers, path, _ordering(space), 2 if "adapt" in header else 1)
+        self._console.note(f"restarting from t = {header['time']:g}, step {header['stepper']['steps']:,}")
+        return Checkpoint(header | {"time": min(header["time"], self._end)}, list(columns))
 
-    def begin(self, planned_states: int) -> list[dict[str, float]]:
-        """Clear away what this run replaces, and return the rows of the history that stay."""
-        resume_at = self._controller.time if self._saved else None
-        self._series = self._new_series()
-        rows = on_root(self._comm, lambda: self._clear(resume_at))
-        self._series.open(planned_states, resume_at, {"case": self._case, "mesh": self._mesh}, self._console.warn)
+    def begin(self, fields: Sequence[Cells], state_times: list[float], keep_until: float | None) -> list[history.Row]:
+        """Clear away what was saved after a time, or with None all results. Return the rows of the history that stay.
+
+        The series gets room for the `state_times` that are still to come.
+        """
+        from pvem.output.series import ChangingSeries, Series
+
+        kind = ChangingSeries if self._has_changing_mesh else Series
+        self.series = kind(self._folder / folder.SERIES, self._writers, fields)
+        rows = on_root(self._comm, lambda: self._clear(keep_until))
+        self.series.open(state_times, keep_until, {"case": self._case, "mesh": self._mesh}, self._console.warn)
         return rows
 
-    def start_again(self, planned_states: int) -> None:
-        """Drop all that this run has saved."""
-        self._saved = None
-        self.begin(planned_states)
+    def add_row(self, row: history.Row) -> None:
+        """Append to the history without waiting for the disk or the other ranks. `sync_rows` does both."""
+        self._has_new_rows = True
+        if self._comm.rank == 0 and not self._row_error:
+            try:
+                history.append_row(self._folder / folder.HISTORY, row)
+            except PvemError as error:
+                self._row_error = error
 
-    def _new_series(self) -> "Series":
-        from pvem.output.series import Series
+    def sync_rows(self) -> None:
+        """Wait until the new rows are on the disk, or report why they are not."""
+        path = self._folder / folder.HISTORY
 
-        return Series(self._folder / folder.SERIES, self._writers, self._fields)
+        def finish() -> None:
+            if self._row_error:
+                raise self._row_error
+            with folder.writing(path):
+                sync(path)
 
-    def _clear(self, resume_at: float | None) -> list[dict[str, float]]:
-        for name in folder.RESULTS if resume_at is None else [folder.SUMMARY]:
-            (self._folder / name).unlink(missing_ok=True)
-        return [] if resume_at is None else history.rewind(self._folder / folder.HISTORY, resume_at)
+        if self._has_new_rows:
+            on_root(self._comm, finish)
+        self._has_new_rows = False
 
-    def save_state(self, time: float, state: Array) -> None:
-        self._series.append(time, state)
+    def replace_rows(self, rows: list[history.Row]) -> None:
+        on_root(self._comm, lambda: history.replace_rows(self._folder / folder.HISTORY, rows))
 
-    def save_row(self, row: dict[str, float]) -> None:
-        on_root(self._comm, lambda: history.append_row(self._folder / folder.HISTORY, row))
-
-    def save_checkpoint(self) -> None:
-        checkpoint.save(self._writers, self._folder, self._header(), self._ordering, self._controller.scheme.rows)
-
-    def _header(self) -> dict[str, Any]:
-        controller = self._controller
-        return {"time": controller.time, "stepper": controller.progress(), "mesh": self._mesh, "case": self._case}
+    def save_checkpoint(self, saved: Checkpoint, space: Space) -> None:
+        self.sync_rows()
+        header = saved.header | {"mesh": self._mesh, "case": self._case}
+        checkpoint.save(self._writers, self._folder, Checkpoint(header, saved.columns), _ordering(space))
 
     def save_summary(self, summary: dict[str, Any]) -> None:
         def write() -> None:
@@ -148,13 +146,25 @@ class Recorder:
 
         on_root(self._comm, write)
 
-    @cached_property
-    def _ordering(self) -> Ordering:
-        return Ordering(self._comm, self._fields[0].space.dofmap.row_keys)
+    def _refuse(self, differences: list[str]) -> None:
+        if differences:
+            raise InputError(
+                f"cannot restart from {self._folder}: {'; '.join(differences[:5])}; "
+                "undo the change, or start a new run in another folder"
+            )
+
+    def _clear(self, keep_until: float | None) -> list[history.Row]:
+        for name in folder.RESULTS if keep_until is None else [folder.SUMMARY]:
+            (self._folder / name).unlink(missing_ok=True)
+        return [] if keep_until is None else history.rewind(self._folder / folder.HISTORY, keep_until)
+
+
+def _ordering(space: Space) -> Ordering:
+    return Ordering(space.comm, space.dofmap.row_keys)
 
 
 def _unfinished_run(directory: Path) -> dict[str, Any] | None:
-    """The identity of the run in a folder without a checkpoint, or None if it holds no results."""
+    """Return the identity of the run in a folder without a checkpoint, or None if it holds no results."""
     from pvem.output import vtkhdf
 
     if not folder.holds_results(directory):

@@ -10,6 +10,7 @@ import numpy as np
 from pvem.base.arrays import Array
 from pvem.base.errors import Warn
 from pvem.base.files import partial, sync
+from pvem.case.schedule import still_due
 from pvem.output import vtkhdf
 from pvem.output.folder import writing
 from pvem.output.slabs import Slabs
@@ -19,26 +20,27 @@ from pvem.space.cells import Cells
 
 
 class Series:
-    """On one mesh. Every method is collective."""
+    """All its states lie on one mesh. Every method is collective."""
 
     def __init__(self, path: Path, writers: Writers, fields: Sequence[Cells]) -> None:
         """The file is not touched until `open`."""
         self._path = path
         self._writers = writers
         self._comm = writers.comm
+        self._fields = fields
         self._slabs = Slabs(fields)
 
-    def open(self, planned: int, resume_at: float | None, identity: dict[str, Any], warn: Warn) -> None:
-        """Make room for `planned` more states, after those up to `resume_at` in an existing file."""
+    def open(self, times: list[float], resume_at: float | None, identity: dict[str, Any], warn: Warn) -> None:
+        """Make room for the states at those `times` that follow the ones up to `resume_at` in an existing file."""
         counts = self._slabs.counts
         names = self._slabs.names
-        old = self._existing(resume_at, lambda layout: layout.counts == counts and not layout.firsts, warn)
-        if old and old.capacity >= len(self._times) + planned:
+        old = self._existing(times, resume_at, lambda layout: layout.counts == counts and not layout.firsts, warn)
+        if old and old.capacity >= len(self.times) + len(self.due):
             self._layout = old
             self._target = self._path
         else:
             self._target = partial(self._path)
-            capacity = max(1, len(self._times) + planned)
+            capacity = max(1, len(self.times) + len(self.due))
             # A series that an earlier release began has vertex values only, and stays so.
             order = 1 if old and vtkhdf.paths_of(names, names[0]).on_sides not in old.starts else self._slabs.order
             self._on_root(lambda: vtkhdf.create(self._target, counts, capacity, order, names, identity))
@@ -46,21 +48,26 @@ class Series:
             for name, slab in self._slabs.of_mesh():
                 self._write(name, slab, 0)
             for name, size in old.state_bytes.items() if old else ():
-                self._copy(old, name, len(self._times) * size)
-        if self._times:
+                self._copy(old, name, len(self.times) * size)
+        if self.times:
             self._publish()
 
-    def append(self, time: float, state: Array) -> None:
+    def append(self, fields: Sequence[Cells], state: Array) -> None:
+        """Save the values of these fields as the state of the next time that is due."""
+        time = self.due.popleft()
         for path, slab in self._slabs.of_state(time, state):
             if path in self._layout.state_bytes:
-                self._write(path, slab, len(self._times) * self._layout.state_bytes[path])
-        self._times.append(time)
+                self._write(path, slab, len(self.times) * self._layout.state_bytes[path])
+        self.times.append(time)
         self._publish()
 
-    def _existing(self, resume_at: float | None, fits: Callable[[vtkhdf.Layout], bool], warn: Warn) -> Any:
-        """The layout of the file to go on with, or None. Its states up to `resume_at` become ours."""
+    def _existing(
+        self, times: list[float], resume_at: float | None, fits: Callable[[vtkhdf.Layout], bool], warn: Warn
+    ) -> Any:
+        """Return the layout of the file to go on with, or None. Its states up to `resume_at` become ours."""
         old = None if resume_at is None else on_root(self._comm, lambda: _whole_layout(self._path, fits, warn))
-        self._times = [time for time in old.times if time <= (resume_at or 0)] if old else []
+        self.times = [time for time in old.times if time <= (resume_at or 0)] if old else []
+        self.due = still_due(times, resume_at or 0.0, self.times[-1] if self.times else None)
         return old
 
     def _on_root(self, work: Callable[[], Any]) -> Any:
@@ -73,7 +80,7 @@ class Series:
         """The writers have put the states on the disk. Only now does the file come to count them."""
 
         def publish() -> None:
-            vtkhdf.publish(self._target, self._times)
+            vtkhdf.publish(self._target, self.times)
             sync(self._target)
             self._target.replace(self._path)
 
@@ -87,20 +94,21 @@ class Series:
 class ChangingSeries(Series):
     """Each state has its own mesh. When the room runs out, the states move to a file with twice as much."""
 
-    def open(self, planned: int, resume_at: float | None, identity: dict[str, Any], warn: Warn) -> None:
+    def open(self, times: list[float], resume_at: float | None, identity: dict[str, Any], warn: Warn) -> None:
         self._identity = identity
         self._target = self._path
-        self._layout = self._existing(resume_at, lambda layout: bool(layout.firsts), warn)
-        self._firsts = self._layout.firsts[: len(self._times) + 1] if self._layout else [vtkhdf.Counts(0, 0, 0)]
-        self._capacity = len(self._times) + planned
+        self._layout = self._existing(times, resume_at, lambda layout: bool(layout.firsts), warn)
+        self._firsts = self._layout.firsts[: len(self.times) + 1] if self._layout else [vtkhdf.Counts(0, 0, 0)]
+        self._capacity = len(self.times) + len(self.due)
         if self._layout:
             self._publish()
 
-    def change_mesh(self, fields: Sequence[Cells]) -> None:
-        self._slabs = Slabs(fields)
-
-    def append(self, time: float, state: Array) -> None:
-        index = len(self._times)
+    def append(self, fields: Sequence[Cells], state: Array) -> None:
+        if fields[0] is not self._fields[0]:
+            self._fields = fields
+            self._slabs = Slabs(fields)
+        time = self.due.popleft()
+        index = len(self.times)
         first = self._firsts[index]
         after = vtkhdf.Counts(*np.add(first, self._slabs.counts).tolist())
         if not self._layout or index >= self._layout.capacity or np.greater(after, self._layout.room).any():
@@ -109,13 +117,13 @@ class ChangingSeries(Series):
             self._write(name, slab, vtkhdf.first_row(name, first, index) * self._layout.row_bytes[name])
         self._firsts.append(after)
         self._on_root(lambda: vtkhdf.place_states(self._target, self._firsts, index))
-        self._times.append(time)
+        self.times.append(time)
         self._publish()
 
     def _grow(self, needed: vtkhdf.Counts) -> None:
         old = self._layout
         slabs = self._slabs
-        count = len(self._times)
+        count = len(self.times)
         to_come = 2 * (self._capacity - count - 1) * np.array(slabs.counts)
         room = vtkhdf.Counts(*(needed + np.minimum(needed, to_come)).tolist())
         self._target = partial(self._path)

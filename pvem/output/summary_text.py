@@ -1,9 +1,15 @@
-"""The summary of a run, as the command prints it."""
+"""The summary of a run as text: for people to read, or as JSON."""
 
+import json
 from collections.abc import Iterator
 from typing import Any
 
 from pvem.output.stopwatch import PHASES
+
+
+def as_json(summary: dict[str, Any]) -> str:
+    """Return strict JSON, in which a figure that is not finite is null."""
+    return json.dumps(json.loads(json.dumps(summary), parse_constant=lambda name: None), indent=2)
 
 
 def as_text(summary: dict[str, Any]) -> str:

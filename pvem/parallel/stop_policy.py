@@ -15,14 +15,13 @@ STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 _BATCH_SECONDS = 0.15
 
 
-class Verdict(NamedTuple):
-    finite: bool
+class RunStatus(NamedTuple):
     stop: str  # why the run must stop early, or nothing
-    checkpoint: bool
+    checkpoint: bool  # whether one is due
 
 
-class Watch:
-    """One reduction for each batch of steps. Batches are sized to take a fraction of a second."""
+class StopPolicy:
+    """This needs one reduction for each batch of steps. Batches are sized to take a fraction of a second."""
 
     def __init__(self, comm: MPI.Comm, checkpoint_seconds: float, wall_seconds: float | None) -> None:
         self._comm = comm
@@ -35,7 +34,7 @@ class Watch:
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        """Turn the stop signals into a request that the next verdict passes on."""
+        """Turn the stop signals into a request that the next poll passes on."""
         signals = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
         previous = {number: signal.signal(number, self._note) for number in signals}
         # The command line holds these back while it starts.
@@ -52,9 +51,9 @@ class Watch:
             raise KeyboardInterrupt
         self._signal = number
 
-    def confer(self, finite: bool, steps: int) -> Verdict:
-        """Collective. `steps` is how many the last batch took."""
-        broken, caught, now = global_max(self._comm, [not finite, self._signal, time.monotonic() - self._start])
+    def poll(self, steps: int) -> RunStatus:
+        """Settle what to do after a batch of so many steps. Collective."""
+        caught, now = global_max(self._comm, [self._signal, time.monotonic() - self._start])
         took = now - self._last_look
         self._last_look = now
         self.batch = max(1, min(4 * self.batch, int(steps * _BATCH_SECONDS / max(took, 1e-6))))
@@ -64,4 +63,4 @@ class Watch:
         stop = signal.Signals(int(caught)).name if caught else ""
         if self._wall_seconds is not None and now >= self._wall_seconds:
             stop = stop or f"the wall-time limit of {self._wall_seconds:g} s"
-        return Verdict(not broken, stop, due)
+        return RunStatus(stop, bool(due))

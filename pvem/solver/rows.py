@@ -9,8 +9,8 @@ from petsc4py import PETSc
 from pvem.base.arrays import Array
 from pvem.base.errors import InputError
 from pvem.case.values import ValueReader
-from pvem.equation.discrete_case import Model
-from pvem.equation.discrete_field import FieldModel
+from pvem.equation.discrete_case import DiscreteCase
+from pvem.equation.discrete_field import DiscreteField
 from pvem.parallel.collective import global_min, together
 from pvem.parallel.ordering import Ordering
 from pvem.space.interpolation import Interpolator
@@ -18,20 +18,20 @@ from pvem.space.periodic import JoinedNodes, lowest_images, set_to_means
 from pvem.space.space import Space
 
 
-def places_of_rows(model: Model) -> list[Array]:
-    """For each own row: its point, shape (n_rows, 2); its vertex, or -1; the cell it lies inside, or -1; its field.
+def places_of_rows(discrete: DiscreteCase) -> list[Array]:
+    """Return each own row's point, shape (n_rows, 2), its vertex or -1, the cell it lies in or -1, and its field.
 
     Vertices and cells are counted in the order of the results. A cell's interior dofs are placed at its centroid,
     and a dof on periodic sides at its image on the left or at the bottom.
     """
-    dofmap = model.space.dofmap
+    dofmap = discrete.space.dofmap
     places = np.empty((dofmap.n_local, 2)), np.full(dofmap.n_local, -1), np.full(dofmap.n_local, -1)
-    for field in model.fields:
+    for field in discrete.fields:
         _fill_places(field, *places)
     return [each[: dofmap.n_rows] for each in (*places, dofmap.field_of.astype(int))]
 
 
-def _fill_places(field: FieldModel, points: Array, vertices: Array, cells: Array) -> None:
+def _fill_places(field: DiscreteField, points: Array, vertices: Array, cells: Array) -> None:
     space = field.space
     mesh = space.subdomain.mesh
     cell_numbers = Ordering(space.comm, mesh.cell_ids).positions()
@@ -56,19 +56,19 @@ def _fill_places(field: FieldModel, points: Array, vertices: Array, cells: Array
     vertices[space.dofs.vertex_dofs[ends]] = vertex_numbers[ends]
 
 
-def rows_from(model: Model, values: Any, name: str | None, present: Array) -> Array:
-    """The own rows `present`, with a field replaced by any of the forms of `Solver.set_values`. Collective."""
-    dofmap = model.space.dofmap
+def rows_from(discrete: DiscreteCase, values: Any, name: str | None, present: Array) -> Array:
+    """Return the own rows `present`, with a field replaced by any form of `Solver.set_values`. Collective."""
+    dofmap = discrete.space.dofmap
     n_rows = dofmap.n_rows
-    with together(model.comm):
-        field = model.field(name)
+    with together(discrete.comm):
+        field = discrete.field(name)
     if isinstance(values, str | int | float) or callable(values):
-        rows = _interpolated(model, field, values)[:n_rows]
+        rows = _interpolated(discrete, field, values)[:n_rows]
     elif isinstance(values, PETSc.Vec):
         rows = values.array_r
     else:
-        rows = _from_vertices(model, field.space, values)[:n_rows]
-    with together(model.comm):
+        rows = _from_vertices(discrete, field.space, values)[:n_rows]
+    with together(discrete.comm):
         if len(rows) != n_rows:
             raise InputError(f"set_values: the vector has {len(rows):,} rows here, not {n_rows:,}; use solver.vector()")
         if not np.isfinite(rows).all():
@@ -78,18 +78,18 @@ def rows_from(model: Model, values: Any, name: str | None, present: Array) -> Ar
     return np.where(dofmap.field_of[:n_rows] == field.space.field, rows, present)
 
 
-def _interpolated(model: Model, field: FieldModel, function: str | float | Callable[..., Any]) -> Array:
-    with together(model.comm):
-        formula = ValueReader("", model.case.names).formula(function, "set_values", "x y")
+def _interpolated(discrete: DiscreteCase, field: DiscreteField, function: str | float | Callable[..., Any]) -> Array:
+    with together(discrete.comm):
+        formula = ValueReader("", discrete.case.names).formula(function, "set_values", "x y")
         interpolator = Interpolator(field.space, formula)
         for batch in field.cells.batches() if interpolator.needs_cells else ():
             interpolator.add(batch)
     return interpolator.finish()
 
 
-def _from_vertices(model: Model, space: Space, values: Any) -> Array:
-    ordering = model.vertex_ordering
-    with together(model.comm):
+def _from_vertices(discrete: DiscreteCase, space: Space, values: Any) -> Array:
+    ordering = discrete.vertex_ordering
+    with together(discrete.comm):
         if space.order > 1:
             raise InputError(
                 "set_values: vertex values fix a state at order 1 only; give a callable, or a changed solver.vector()"
@@ -98,9 +98,9 @@ def _from_vertices(model: Model, space: Space, values: Any) -> Array:
             values = np.asarray(values, np.float64)
         except (TypeError, ValueError):
             raise InputError("set_values: give an array of numbers, a formula, a callable or a PETSc vector") from None
-    is_whole = global_min(model.comm, values.shape == (ordering.count,))
+    is_whole = global_min(discrete.comm, values.shape == (ordering.count,))
     slab = values[ordering.start :][: len(ordering.ids)] if is_whole else values
-    with together(model.comm):
+    with together(discrete.comm):
         if slab.shape != ordering.ids.shape:
             raise InputError(
                 f"set_values: the array has the shape {values.shape}; give one value for each of the mesh's "

@@ -1,36 +1,60 @@
-"""One run of a model from its start: the time loop, and what is recorded on the way."""
+"""One run of a case from its start: its solution, its output folder, and when to save or to stop."""
 
-from collections import deque
+import math
+from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
+from pvem.adapt.integrator import AdaptiveIntegrator
+from pvem.adapt.mesh import AdaptedMesh, coarsest_mesh
+from pvem.adapt.remesher import Remesher
+from pvem.adapt.steady import AdaptiveSteadySolver
 from pvem.base.arrays import Array
 from pvem.base.errors import InputError, RunError
 from pvem.case.load import Case
-from pvem.case.schedule import SAME_TIME, Stop, stops_after
-from pvem.equation.discrete_case import Model
-from pvem.equation.discrete_field import FieldModel
-from pvem.equation.equation import Operator
-from pvem.linalg.linear_solver import LinearSolvers
+from pvem.case.schedule import SAME_TIME, output_times
+from pvem.equation.discrete_case import DiscreteCase
+from pvem.linalg.linear_solver import LinearSolverCache
 from pvem.monitors.bounds.build import check_within_bounds
-from pvem.monitors.range_check import OvershootWatch
-from pvem.monitors.readings import Monitor, Reading
-from pvem.output.console import Console
-from pvem.output.history import as_row
+from pvem.monitors.history import History
+from pvem.monitors.range_check import RangeCheck
+from pvem.monitors.saved_states import SavedStates
+from pvem.output.console import Console, SaidOnce
 from pvem.output.recorder import Recorder
 from pvem.output.stopwatch import Stopwatch
 from pvem.parallel.petsc import Resources
-from pvem.parallel.stop_policy import Verdict, Watch
-from pvem.solver.discretization import Discretization
+from pvem.parallel.stop_policy import StopPolicy
+from pvem.solver.factory import SolutionFactory
 from pvem.solver.summary import summarize
-from pvem.stepping.integrator import Controller
+from pvem.stepping.solution import Driver, Solution
 
 
-class Simulation:
+class Start(NamedTuple):
+    """This is a case on its first mesh, whose data have passed their checks."""
+
+    discrete: DiscreteCase
+    mesh: AdaptedMesh | None  # with [adapt]
+    console: Console
+    clock: Stopwatch
+
+    @classmethod
+    def of(
+        cls, case: Case, comm: MPI.Comm, console: Console, clock: Stopwatch, earlier: DiscreteCase | None = None
+    ) -> "Start":
+        """Discretise a case, with the parts of an `earlier` one that still serve. Collective."""
+        with np.errstate(all="ignore"):
+            if not case.settings.adapt:
+                return cls(DiscreteCase(case, comm, console.warn, clock, earlier), None, console, clock)
+            once = SaidOnce(console)
+            mesh = coarsest_mesh(case, comm, console.warn, clock)
+            return cls(DiscreteCase(case, comm, once.warn, clock, subdomain=mesh.subdomain), mesh, once, clock)
+
+
+class Run:
     """Every method is collective. `stack` owns the PETSc objects and the lock on the output folder."""
 
     def __init__(
@@ -42,25 +66,26 @@ class Simulation:
         *,
         restart: bool = False,
         overwrite: bool = False,
-        watch: Watch | None = None,
+        policy: StopPolicy | None = None,
         clock: Stopwatch | None = None,
-        model: Model | None = None,
-        solvers: LinearSolvers | None = None,
+        start: Start | None = None,
+        solvers: LinearSolverCache | None = None,
     ) -> None:
+        """A `start` is that of the same case, if the caller has made it already."""
         output = case.settings.output
         if case.directory is None and (restart or output.wall_seconds):
             wish = "--restart" if restart else "a wall-time limit"
             raise InputError(f"{wish} needs checkpoints; name a folder with --output")
         self.case = case
-        self.history: list[dict[str, float]] = []
         self.stopped_by = ""  # the signal or limit that has ended the run early
         self._console = console
-        self._clock = clock or Stopwatch()
-        self._watch = watch or Watch(comm, output.checkpoint_seconds, output.wall_seconds)
-        self._stops: deque[Stop] | None = None  # still to come; None until the run begins
+        self._clock = start.clock if start else clock or Stopwatch()
+        self._policy = policy or StopPolicy(comm, output.checkpoint_seconds, output.wall_seconds)
+        self._times = output_times(case.settings)
+        self._has_begun = False  # to record
+        self._has_own_values = False  # whether the caller has replaced the state
         self._is_saved = True  # whether the last checkpoint holds the present state
-        self._monitors: dict[Operator, dict[str, Monitor]] = {}  # `auto` may change the mass on the way
-        self._readings: dict[str, Reading] | None = None
+        self._is_checkpoint_due = False
         self._summary: dict[str, Any] | None = None
 
         resources = stack.enter_context(Resources())
@@ -68,178 +93,185 @@ class Simulation:
             # The folder comes first, so that no time is spent on a run that could not be saved.
             self._recorder = None
             if case.directory:
-                self._recorder = self._recorder_type()(case, case.directory, comm, console, restart, overwrite, stack)
-            self._is_resumed = self._set_up(comm, model, solvers, resources)
-        # Made at the first reading. A mesh that has since been coarsened would not tell the initial range.
-        self._overshoots: list[OvershootWatch] | None = [] if self._is_resumed and case.settings.adapt else None
+                self._recorder = Recorder(case, case.directory, comm, console, restart, overwrite, stack)
+            self._is_resumed = bool(self._recorder and self._recorder.saved_header)
+            self.history = History(self._times, self._recorder, self._clock)
+            self._range_check = RangeCheck(self.history, console.warn)
+            # What these do cannot be taken back, unlike a row of the history.
+            self._final_monitors: list[RangeCheck | SavedStates] = [self._range_check]
+            if self._recorder:
+                self._final_monitors.append(SavedStates(self._recorder, self._clock))
+            start = start or Start.of(case, comm, console, self._clock)
+            self.driver = self._new_driver(start, solvers or resources.keep(LinearSolverCache()), resources)
 
     @property
-    def model(self) -> Model:
-        return self._now.model
-
-    @property
-    def controller(self) -> Controller:
-        return self._now.controller
+    def solution(self) -> Solution:
+        return self.driver.solution
 
     @property
     def time(self) -> float:
-        return self.controller.time
+        return self.solution.time
 
     def advance(self, until: float | None = None) -> None:
-        """To a time within the run; by default to its end, or to the steady state. It may be stopped earlier."""
+        """Go to a time within the run, by default to its end or its steady state. It may be stopped earlier."""
+        end = self.case.settings.time.duration
         with self._working():
-            if self._stops is None:
-                self._begin()
-            if not self.stopped_by:
-                self._run_to(self.case.settings.time.duration if until is None else until)
-            if self.stopped_by or not self._stops:
-                self.save_checkpoint()
-                if self._recorder:
-                    self._recorder.save_summary(self.summary())
+            if self.case.settings.time.is_steady:
+                self._solve_steady()
+            else:
+                self._integrate(end if until is None else self._nearest_output(until))
+            if self.stopped_by or self.driver.has_reached(end):
+                self._finish()
 
-    def set_rows(self, rows: Array) -> None:
+    def set_values(self, values: Array) -> None:
         """Replace u on this rank's own rows. For a steady problem it is the next solve's first guess."""
+        solution = self.solution
         if not self.case.settings.time.is_steady:
-            check_within_bounds(self.model, rows, "set_values: a value")
-            self._overshoots = []  # the case no longer tells the range
-        if self.case.settings.time.is_steady and (self._stops is not None or self._is_resumed):
-            if self._recorder:
-                raise InputError(f"set_values: the steady state is saved in {self.case.directory}; call reset() first")
-            self._stops = None
-            self.history = []
-        scheme = self.controller.scheme
+            check_within_bounds(solution.discrete, solution.equation, values, "set_values: a value")
+            self._has_own_values = True
+            self._range_check.stop()
+        elif self._recorder and (self._has_begun or self._is_resumed):
+            raise InputError(f"set_values: the steady state is saved in {self.case.directory}; call reset() first")
+        else:
+            self.history.begin(0.0, [])
         # A vertex that is left at its melting point keeps its melted fraction.
-        is_unchanged = rows == self.controller.state()[: len(rows)]
-        self.controller.set_rows(np.where(is_unchanged, scheme.rows, scheme.operator.rows_for(rows)))
+        is_unchanged = values == solution.state().values[: len(values)]
+        self.driver.set_rows(np.where(is_unchanged, solution.rows, solution.equation.storage.rows_for(values)))
         self._note_change()
 
     def save_checkpoint(self) -> None:
-        """Unless there is nothing new to save."""
-        if self._recorder and self._stops is not None and not self._is_saved:
+        """Save one, unless there is nothing new in it."""
+        if self._recorder and self._has_begun and not self._is_saved:
             with self._clock("output"):
-                self._recorder.save_checkpoint()
+                self._recorder.save_checkpoint(self.driver.checkpoint(), self.solution.discrete.space)
         self._is_saved = True
 
     def summary(self) -> dict[str, Any]:
         if self._summary is None:
-            with np.errstate(all="ignore"):
-                readings = self._read()
-                fields = [(each.cells, each.physics.exact, readings[each.physics.name]) for each in self.model.fields]
-                self._summary = summarize(self.controller, fields, self._now.spectrum, self.stopped_by, self._clock)
+            with self._working():
+                readings = self.history.read(self.solution, self.solution.state())
+                self._summary = summarize(self.driver, readings, self.stopped_by, self._clock)
         return self._summary
 
-    def _recorder_type(self) -> type[Recorder]:
-        return Recorder
-
-    def _set_up(self, comm: MPI.Comm, model: Model | None, solvers: LinearSolvers | None, resources: Resources) -> bool:
-        """True if the run goes on from a checkpoint."""
-        model = model or Model(self.case, comm, self._console.warn, self._clock)
-        self._now = Discretization(model, solvers, resources, self._console, self._clock)
-        if self._recorder is None:
-            return False
-        with self._clock("output"):
-            return self._recorder.attach([each.cells for each in model.fields], self.controller)
+    def _new_driver(self, start: Start, solvers: LinearSolverCache, resources: Resources) -> Driver:
+        """Build what computes the solution, at the start of the case or at its checkpoint."""
+        recorder = self._recorder
+        if recorder:
+            with self._clock("output"):
+                recorder.check_mesh(start.discrete.space)
+        header = recorder.saved_header if recorder else None
+        monitors = [self.history] if start.mesh else [self.history, *self._final_monitors]
+        factory = SolutionFactory(monitors, solvers, start.console, self._clock)
+        driver: Driver
+        if start.mesh is None:
+            driver = factory(start.discrete, resources)
+        else:
+            remesher = Remesher(start.discrete, start.mesh, factory, start.console, self._clock, resources)
+            remesher.begin(header)
+            if self.case.settings.time.is_steady:
+                driver = AdaptiveSteadySolver(remesher, self._console)
+            else:
+                driver = AdaptiveIntegrator(remesher, self.history, self._final_monitors, lambda: self._begin(None))
+                if not header:
+                    driver.resolve_initial_state()
+        if recorder and header:
+            with self._clock("output"):
+                driver.restore(recorder.load_checkpoint(driver.solution.discrete.space))
+        return driver
 
     @contextmanager
     def _working(self) -> Iterator[None]:
         """What is not finite is caught and explained where it matters. With a folder, a stop signal means: save."""
         with np.errstate(all="ignore"), ExitStack() as stack:
             if self.case.directory:
-                stack.enter_context(self._watch.listening())
+                stack.enter_context(self._policy.listening())
             yield
 
-    def _begin(self) -> None:
-        """Plan the stops, and only then clear the output folder: by now all input has passed its checks."""
-        settings = self.case.settings
-        stops = [] if self._is_resumed else [Stop(0.0, saves_state=True, adds_row=True)]
-        if not settings.time.is_steady:
-            stops += stops_after(self.time, settings, self._now.landings)
-        elif not self._is_resumed:
-            self._solve_steady()
-        if self._recorder:
-            with self._clock("output"):
-                self.history = self._recorder.begin(sum(stop.saves_state for stop in stops))
-        self._stops = deque(stops)
+    def _nearest_output(self, time: float) -> float:
+        """Return the time of a row if that is this time but for round-off, and else the time itself."""
+        rows = self._times.rows
+        nearest = rows[min(bisect_left(rows, time * (1 - SAME_TIME)), len(rows) - 1)]
+        return nearest if nearest <= time * (1 + SAME_TIME) else time
 
-    def _run_to(self, until: float) -> None:
-        """In batches of steps, between which the ranks settle whether to save or to stop."""
-        stops = self._stops
-        assert stops is not None
+    def _integrate(self, until: float) -> None:
+        """Step in batches, between which the ranks settle whether to save or to stop."""
+        if not self._has_begun:
+            self._begin(self.time if self._is_resumed else None)
         with self._console.progress(self.time, until) as show:
-            self._record_if_due(stops)
-            while stops and self.time < until * (1 - SAME_TIME):
-                is_next_stop = stops[0].time <= until * (1 + SAME_TIME)
-                verdict = self._move_towards(stops[0].time if is_next_stop else until, until)
-                show(self.time, self.controller.steps)
-                self._record_if_due(stops)
-                if stops and verdict.stop:
-                    self.stopped_by = verdict.stop
-                    return
-                if stops and verdict.checkpoint:
+            while not (self.stopped_by or self.driver.has_reached(until)):
+                self._advance_by_a_batch(until)
+                show(self.time, self.solution.steps)
+                if self._is_checkpoint_due:
                     self.save_checkpoint()
 
-    def _move_towards(self, stop: float, until: float) -> Verdict:
-        """By one batch of steps to the next stop, on the way to `until`."""
-        return self._take_steps(stop)
-
     def _solve_steady(self) -> None:
-        self._take_steps(0.0)
+        """The folder is cleared only once there is a state to put into it. With [adapt], that of each pass may be."""
+        if self._is_resumed and not self._has_begun and self.driver.has_reached(0.0):
+            self._begin(0.0)
+        while not (self.stopped_by or self.driver.has_reached(0.0)):
+            self._advance_by_a_batch(0.0)
+            if self.stopped_by or self._is_checkpoint_due or self.driver.has_reached(0.0):
+                self._begin(-math.inf if self._is_resumed or self._has_begun else None)
+                self.save_checkpoint()
 
-    def _take_steps(self, until: float) -> Verdict:
-        controller = self.controller
-        time_before = controller.time
-        steps_before = controller.steps
+    def _advance_by_a_batch(self, until: float) -> None:
         self._note_change()
         with self._clock("integrate"):
-            controller.advance(until, self._watch.batch)
-            is_finite = bool(np.isfinite(controller.scheme.rows).all())
-            verdict = self._watch.confer(is_finite, controller.steps - steps_before)
-        if not verdict.finite:
-            controller.scheme.operator.raise_data_errors()
-            raise RunError(
-                f"the solution stopped being finite between t = {time_before:.6g} and {controller.time:.6g}; "
-                "check that the source, the reaction and the boundary values stay finite, or lower the step"
-            )
-        return verdict
+            status = self._policy.poll(self.driver.advance(until, self._policy.batch))
+        if self._recorder:
+            with self._clock("output"):
+                self._recorder.sync_rows()
+        is_over = self.driver.has_reached(self.case.settings.time.duration)
+        self.stopped_by = "" if is_over else status.stop
+        self._is_checkpoint_due = status.checkpoint
 
-    def _record_if_due(self, stops: deque[Stop]) -> None:
-        if not stops or stops[0].time != self.time:
-            return
-        stop = stops.popleft()
-        with self._clock("output"):
-            if stop.saves_state and self._recorder:
-                self._recorder.save_state(stop.time, self.controller.state())
-            if stop.adds_row:
-                row = as_row(self._read())
-                # A history that an earlier release began keeps its columns.
-                self.history.append({name: row.get(name, np.nan) for name in (self.history or [row])[0]})
-                if self._recorder:
-                    self._recorder.save_row(self.history[-1])
+    def _begin(self, keep_until: float | None) -> None:
+        """Start to record, after what was saved up to a time. By now all input has passed its checks."""
+        solution = self.solution
+        rows = []
+        if self._recorder:
+            with self._clock("output"):
+                fields = [field.cells for field in solution.discrete.fields]
+                rows = self._recorder.begin(fields, self._times.states, keep_until)
+        self._has_begun = True
+        self.history.begin(solution.time, rows)
+        # A mesh that has been coarsened since the start would not tell the initial range.
+        is_remeshed = self.case.settings.adapt and (solution.time > 0 or not self.driver.has_reached(0.0))
+        if not (self._has_own_values or is_remeshed):
+            self._range_check.begin(solution)
+        for monitor in (self.history, *self._final_monitors):
+            monitor.after_step(solution)
 
-    def _read(self) -> dict[str, Reading]:
-        """By field."""
-        if self._readings is None:
-            operator = self.controller.scheme.operator
-            if operator not in self._monitors:
-                self._monitors[operator] = {
-                    field.physics.name: self._monitor_for(field, operator) for field in self.model.fields
-                }
-            state = self.controller.state()
-            rows = self.controller.scheme.rows
-            self._readings = {
-                name: each.read(self.time, state, rows) for name, each in self._monitors[operator].items()
-            }
-            if self._overshoots is None:
-                self._overshoots = [OvershootWatch(self.model, each, self._console.warn) for each in self.model.fields]
-            for watch, reading in zip(self._overshoots, self._readings.values()):
-                watch.look(self.time, reading.min, reading.max)
-        return self._readings
+    def _finish(self) -> None:
+        """Save the checkpoint and the summary of a run that has ended or is stopped."""
+        if not self.stopped_by:
+            self._require_last_outputs()
+        self.save_checkpoint()
+        if self._recorder:
+            self._recorder.sync_rows()
+            self._recorder.save_summary(self.summary())
 
-    def _monitor_for(self, field: FieldModel, operator: Operator) -> Monitor:
-        enthalpy = self.model.enthalpy
-        return Monitor(self.case, operator, field.mass, field.dirichlet, field.probes, field.contacts, enthalpy)
+    def _require_last_outputs(self) -> None:
+        """No run reports success but through here."""
+        end = self.case.settings.time.duration
+        times = {"state": self.time, "row": self.history.rows[-1]["time"]}
+        if self._recorder:
+            times["saved state"] = self._recorder.series.times[-1]
+        for name, time in times.items():
+            if time != end:
+                raise RunError(
+                    f"the last {name} is at t = {time!r}, and not at the end, {end!r}; "
+                    "this is a fault of pvem, so please report it with the case"
+                )
 
     def _note_change(self) -> None:
         self._is_saved = False
-        self._readings = None
         self._summary = None
+
+
+def run_to_end(case: Case, comm: MPI.Comm, console: Console, **options: Any) -> dict[str, Any]:
+    """Solve a case, and return its summary. The options are those of `Run`."""
+    with ExitStack() as stack:
+        run = Run(case, comm, console, stack, **options)
+        run.advance()
+        return run.summary()

@@ -1,55 +1,46 @@
 """The figures of a run."""
 
 import copy
-import json
 import resource
 import sys
-from collections.abc import Sequence
-from dataclasses import asdict
+from collections.abc import Mapping
 from typing import Any
 
-from pvem.equation.spectrum import Spectrum
-from pvem.formula.formula import Formula
+from pvem.equation.discrete_field import DiscreteField
 from pvem.monitors.readings import Reading
 from pvem.output.stopwatch import PHASES, Stopwatch
 from pvem.parallel.collective import global_max
-from pvem.space.cells import Cells
 from pvem.space.norms import error_norms
-from pvem.stepping.integrator import Controller
+from pvem.stepping.solution import Driver, Solution
 
 
-def summarize(
-    controller: Controller,
-    fields: Sequence[tuple[Cells, Formula | None, Reading]],
-    spectrum: Spectrum,
-    stop: str,
-    clock: Stopwatch,
-) -> dict[str, Any]:
-    """Each field has its cells, its exact solution and its reading. Collective."""
-    space = fields[0][0].space
+def summarize(driver: Driver, readings: Mapping[str, Reading], stopped_by: str, clock: Stopwatch) -> dict[str, Any]:
+    """Gather the summary, with the `readings` of each field at the present state. Collective."""
+    solution = driver.solution
+    space = solution.discrete.space
     comm = space.comm
     dofmap = space.dofmap
-    scheme = controller.scheme
-    transient = scheme.name != "steady"
+    of_driver = driver.summary()
     with clock("output"):
-        by_field = {cells.space.name: _of_field(controller, cells, exact, reading) for cells, exact, reading in fields}
+        fields = solution.discrete.fields
+        by_field = {
+            name: _of_field(solution, field, reading) for field, (name, reading) in zip(fields, readings.items())
+        }
     most_rows, most_ghosts = global_max(comm, [dofmap.n_rows, len(dofmap.ghost_rows)]).tolist()
     imbalance = most_rows * comm.size / dofmap.n_global_rows if dofmap.n_global_rows else 1.0
-    seconds = {phase: clock.seconds[phase] for phase in PHASES} | {"total": clock.elapsed()} | controller.seconds()
+    seconds = {phase: clock.seconds[phase] for phase in PHASES} | {"total": clock.elapsed()}
+    seconds |= sorted(solution.work.seconds.items())
     return {
         "cells": space.cell_count,
         "vertices": space.vertex_count,
-        "area": scheme.operator.mass.area,
+        "area": solution.discrete.mass.area,
         "boundary_length": space.boundary_length,
         "order": space.order,
         "dofs": dofmap.n_global,
-        "scheme": scheme.name,
-        "dt": controller.longest_dt if transient else None,
-        "steps": controller.steps if transient else None,
-        "time": controller.time if transient else None,
-        "operator_applications": controller.applications,
-        "stopped_by": stop or None,
-        "lambda_max": asdict(spectrum) if scheme.operator.is_lumped else None,
+        **of_driver,
+        "operator_applications": solution.work.applications,
+        "work": solution.work.counts(),
+        "stopped_by": stopped_by or None,
         **copy.deepcopy(by_field[space.name]),
         "fields": by_field,
         "ranks": comm.size,
@@ -60,22 +51,18 @@ def summarize(
     }
 
 
-def _of_field(controller: Controller, cells: Cells, exact: Formula | None, reading: Reading) -> dict[str, Any]:
+def _of_field(solution: Solution, field: DiscreteField, reading: Reading) -> dict[str, Any]:
+    exact = field.physics.exact
     return {
-        "errors": None if exact is None else error_norms(cells, exact, controller.time, controller.state()),
+        "errors": None if exact is None else error_norms(field.cells, exact, solution.time, solution.state().values),
         "solution": {"min": reading.min, "max": reading.max, "heat": reading.heat},
-        "bounds": controller.bounds.summary(cells.space.name) if controller.bounds else None,
+        "bounds": None,
         "source_power": reading.source,
         "boundary_flows": reading.flows,
         "contact_flows": reading.contact_flows,
         "materials": {name: material._asdict() for name, material in reading.materials.items()},
         "probes": reading.probes,
-    }
-
-
-def as_json(summary: dict[str, Any]) -> str:
-    """Strict JSON, in which a figure that is not finite is null."""
-    return json.dumps(json.loads(json.dumps(summary), parse_constant=lambda name: None), indent=2)
+    } | solution.field_summary(field.physics.name)
 
 
 def _peak_memory() -> float:

@@ -1,1 +1,1 @@
-"""Schemes, which take a step, and controllers, which choose it. Both see only the operator."""
+"""Steppers, which take a step; rules, which choose its size; the integrator, which joins them; and steady solves."""

@@ -8,9 +8,10 @@ import math
 from pvem.base.arrays import Array
 from pvem.case.schema import TimeSection
 from pvem.equation.data_limits.timeline import Timeline
-from pvem.equation.equation import Operator
+from pvem.equation.equation import Equation
 from pvem.equation.terms.base import PointLoad, SeparableLoad
 from pvem.linalg.linear_solver import LARGE, can_factorize
+from pvem.linalg.structure import Structure
 from pvem.parallel.collective import global_sum
 from pvem.stepping.rkl2 import MOST_STAGES, stability_limit, stages_for
 from pvem.stepping.tableaus import SSP
@@ -19,29 +20,34 @@ _LANDING = 5e-4  # what a stop at a jump in the data costs an SSP scheme
 
 
 def implicit_euler_step(end: float, vertices: int) -> float:
-    """The paper's default: half of h = 1 / sqrt(vertices), in units of the end time."""
+    """Return the paper's default step: half of h = 1 / sqrt(vertices), in units of the end time."""
     return end / math.ceil(2 * math.sqrt(vertices))
 
 
 class Costs:
-    """Of the parts of a run. `lambda_max` includes the nonlinear terms at the start. Collective to build."""
+    """This estimates the work of the set-up, a stage and a solve, which `auto` compares. Collective to build.
 
-    def __init__(self, operator: Operator, initial: Array, lambda_max: float) -> None:
-        rows = operator.dofmap.n_global_rows
-        entries = global_sum(operator.comm, operator.mass.own_entries())
-        reacts = any(term.boundary is None for term in operator.nonlinear)
-        moves = any(not isinstance(term, SeparableLoad | PointLoad) for term in operator.loads)
+    `lambda_max` includes the terms in u at the start.
+    """
+
+    def __init__(self, equation: Equation, initial: Array, lambda_max: float) -> None:
+        rows = equation.dofmap.n_global_rows
+        entries = global_sum(equation.comm, equation.mass.own_entries())
+        reacts = any(term.boundary is None for term in equation.other_terms)
+        moves = any(not isinstance(term, SeparableLoad | PointLoad) for term in equation.loads)
         self._lambda_max = lambda_max
-        self._is_smooth = _starts_smoothly(operator, initial, lambda_max)
-        self._is_heated = any(isinstance(term, SeparableLoad) for term in operator.loads)
+        self._is_smooth = _starts_smoothly(equation, initial, lambda_max)
+        self._is_heated = any(isinstance(term, SeparableLoad) for term in equation.loads)
         self._load = moves * (1e-4 + 1e-8 * rows)
-        self._stage = 2e-6 + 4e-10 * entries + operator.is_nonlinear * 5e-5 + reacts * 6e-10 * entries
+        self._stage = 2e-6 + 4e-10 * entries + (not equation.is_linear) * 5e-5 + reacts * 6e-10 * entries
         self.setup = 0.3 + 2.5e-7 * entries
         self.factorization = 2.5e-7 * entries
         # With one rank, since the choice must not depend on their number.
         solve = (2e-8 if can_factorize(rows, ranks=1) else 8e-8) * entries
-        if operator.is_nonlinear:
+        if not equation.is_linear:
             solve = 35 * solve + 1e-3
+        elif equation.structure != Structure.DEFINITE or len(equation.dofmap.fields) > 1:
+            solve *= 4  # by LU factors in place of Cholesky's, or with a correction
         elif rows >= LARGE and not moves:  # projection on earlier solutions spares most solves
             solve *= 0.1 if self._is_smooth else 0.7
         self._solve = solve + 3e-4 + 8e-9 * entries + self._load
@@ -55,7 +61,7 @@ class Costs:
         return 6 * self._solve
 
     def forecast(self, time: TimeSection, timeline: Timeline, vertices: int) -> dict[str, float]:
-        """The whole run with each scheme."""
+        """Estimate the whole run with each scheme."""
         end_lambda = self._lambda_max * time.duration
         fewest = time.duration / (time.max_dt or time.duration)
 
@@ -83,14 +89,14 @@ class Costs:
         return seconds
 
 
-def _starts_smoothly(operator: Operator, initial: Array, lambda_max: float) -> bool:
-    """Whether the shortest stable step barely changes the initial state, so that there is no initial layer."""
-    own = slice(operator.dofmap.n_rows)
+def _starts_smoothly(equation: Equation, initial: Array, lambda_max: float) -> bool:
+    """Tell whether the shortest stable step barely changes the initial state, so that there is no initial layer."""
+    own = slice(equation.dofmap.n_rows)
     state = initial.copy()
-    operator.dirichlet.impose(state, 0.0)
-    unit = operator.mass.unit[own]
-    total, count = global_sum(operator.comm, [state[own] @ unit, unit @ unit]).tolist()
+    equation.dirichlet.impose(state, 0.0)
+    unit = equation.mass.unit[own]
+    total, count = global_sum(equation.comm, [state[own] @ unit, unit @ unit]).tolist()
     deviation = state[own] - total / (count or 1) * unit
-    change = operator.rhs(0.0, state)[own] / operator.mass.lumped[own] / (lambda_max or 1)
-    changed, spread, size = global_sum(operator.comm, [change @ change, deviation @ deviation, state[own] @ state[own]])
+    change = equation.rhs(0.0, state)[own] / equation.mass.lumped[own] / (lambda_max or 1)
+    changed, spread, size = global_sum(equation.comm, [change @ change, deviation @ deviation, state[own] @ state[own]])
     return bool(changed < 3e-6 * spread and spread > 1e-26 * size)

@@ -1,116 +1,80 @@
-"""The diagonally implicit schemes, on the consistent mass, and the steady state."""
+"""The diagonally implicit Runge-Kutta schemes."""
 
 import numpy as np
 
 from pvem.base.arrays import Array
 from pvem.base.errors import RunError
+from pvem.base.work import Work
 from pvem.dofs.ghosted import Ghosted
-from pvem.equation.equation import Operator
-from pvem.linalg.linear_solver import LinearSolver
+from pvem.equation.equation import Equation
+from pvem.equation.spectrum import Spectrum
+from pvem.linalg.linear_solver import LinearSolverCache
+from pvem.linalg.structure import Structure
 from pvem.parallel.petsc import Resources
 from pvem.stepping.stage_solver import StageSolver
-from pvem.stepping.stepper import Scheme, stage_times
+from pvem.stepping.stepper import Step, Stepper, stage_times
 from pvem.stepping.tableaus import IMPLICIT
 
 
-class Implicit(Scheme):
-    def __init__(self, name: str, operator: Operator, linear: LinearSolver, resources: Resources) -> None:
-        super().__init__(name, operator, Ghosted(operator.dofmap, resources), Ghosted(operator.dofmap, resources))
-        self._linear = linear
-        self._earlier_seconds = linear.setup_seconds
-        self._solver = StageSolver(operator, linear, resources)
+class DIRK(Stepper):
+    """Stage i solves M y_i = M y_0 + dt sum(a_ij F(t_j, u_j)), and the last stage is the new state.
 
-    def seconds(self) -> dict[str, float]:
-        return {"factorize": self._linear.setup_seconds - self._earlier_seconds}
-
-    def _solve_stage(self, shift: float, time: float, load: Array) -> bool:
-        """M u - shift F(t, u) = load, from the trial state into it."""
-        before = self._solver.applications
-        solved = self._solver.solve(shift, time, load, self._trial)
-        self.applications += self._solver.applications - before
-        self.failure = "" if solved else self._solver.failure
-        return solved
-
-
-class DIRK(Implicit):
-    """Stage i solves M u_i = M u_0 + dt sum(a_ij F(t_j, u_j)), and the last stage is the new state.
-
-    It works on M u and on F, so the mass is never inverted, and moving Dirichlet values need no derivative.
+    It works on M y and on F, so the mass is never inverted, and moving Dirichlet values need no derivative.
     """
 
-    steps_worth_a_change = 3
+    refactor_cost_in_steps = 3
 
-    def __init__(self, name: str, operator: Operator, linear: LinearSolver, resources: Resources) -> None:
-        super().__init__(name, operator, linear, resources)
+    def __init__(
+        self,
+        name: str,
+        equation: Equation,
+        spectrum: Spectrum,
+        work: Work,
+        resources: Resources,
+        solvers: LinearSolverCache,
+    ) -> None:
+        dofmap = equation.dofmap
+        super().__init__(name, equation, spectrum, work, Ghosted(dofmap, resources), Ghosted(dofmap, resources))
+        self._solver = StageSolver(equation, "stages", solvers, work, resources)
         self._tableau = IMPLICIT[name]
         self.error_order = self._tableau.order
+        count = len(self._tableau.rows)
+        self._increments = np.zeros((count + 1, dofmap.n_local))  # dt F_i
+        self._changes = np.zeros((count, dofmap.n_rows))  # y_i - y_0, from the second stage on
 
-    def attempt(self, time: float, dt: float) -> bool:
-        operator = self.operator
+    def attempt(self, time: float, dt: float) -> Step:
+        storage = self.equation.storage
+        step = Step(time, dt, self._current.rows, self._trial.rows)
         rows = self._tableau.rows
         times = stage_times(time, dt, np.array([0, *map(sum, rows)]))
         start = self.state(times[0])
-        heat = operator.times_mass(self._current.array)
+        heat = storage.times(self._current.array)
         self._trial.array[:] = self._current.array
-        self._increments = np.zeros((len(times), len(start)))  # dt F of each stage
         if rows[-1][0]:
-            self._increments[0] = dt * operator.rhs(times[0], start)
-            self.applications += 1
+            self._increments[0] = dt * self.equation.rhs(times[0], start.values)
+            self.work.applications += 1
         for stage, (*known, diagonal) in enumerate(rows, start=1):
             load = heat + np.array(known) @ self._increments[:stage]
-            if not self._solve_stage(diagonal * dt, times[stage], load):
-                return False
-            self._increments[stage] = (operator.times_mass(self._trial.array) - load) / diagonal
-        return True
+            if failure := self._solver.solve(diagonal * dt, times[stage], load, self._trial):
+                return step._replace(failure=failure)
+            self._increments[stage] = (storage.times(self._trial.array) - load) / diagonal
+            self._changes[stage - 1] = step.new - step.old
+        return step
 
-    def error(self) -> Array:
-        """(M - gamma dt J)^-1 sum((b_j - b^_j) dt F_j): stiff modes, which the step damps, do not count."""
+    def error(self, step: Step) -> Array:
+        """Return (M - gamma dt J)^-1 sum((b_j - b^_j) dt F_j), so that stiff modes, which are damped, do not count."""
         difference = np.subtract(self._tableau.rows[-1], self._tableau.embedded) @ self._increments
         try:
-            return self._linear.solve(difference, tolerance=1e-4)
+            return self._solver.linear.solve(difference, tolerance=1e-4)
         except RunError:
-            if not self.operator.is_nonlinear:
+            if self.equation.structure == Structure.DEFINITE:
                 raise
             return np.full(len(self.rows), np.nan)  # the Jacobian is near singular, and a shorter step mends that
 
+    def rows_at(self, step: Step, time: float) -> Array:
+        powers = step.fraction(time) ** np.arange(1, self._tableau.order + 1)
+        return step.old + (self._tableau.interpolant @ powers) @ self._changes
 
-class Steady(Implicit):
-    """Its one step solves F(0, u) = 0.
-
-    If Newton's method fails from the first guess, as it must where the Jacobian is singular, implicit Euler steps of
-    growing length carry the guess towards the steady state. That is pseudo-transient continuation.
-    """
-
-    _MOST_STEPS = 80
-
-    def __init__(self, operator: Operator, linear: LinearSolver, resources: Resources) -> None:
-        super().__init__("steady", operator, linear, resources)
-
-    def attempt(self, time: float, dt: float) -> bool:
-        # A linear problem needs no guess, and a wild one would only cost it digits.
-        guess = self.rows.copy() if self.operator.is_nonlinear else np.zeros_like(self.rows)
-        self._solver.most_steady_iterations = np.inf
-        if self._solve_from(guess, np.inf):
-            return True
-        failure = self.failure
-        self._solver.most_steady_iterations = 12  # from a good guess that is enough
-        linear_bound = self.operator.linear_bound()
-        pseudo_dt = 10 / (linear_bound + sum(self.nonlinear_bounds(0.0, linear_bound)) or 1)
-        for step in range(1, self._MOST_STEPS + 1):
-            if not 0 < pseudo_dt < np.inf:
-                break
-            if not self._solve_from(guess, pseudo_dt):
-                pseudo_dt /= 10
-                continue
-            guess = self.trial_rows.copy()
-            pseudo_dt *= 4
-            if step % 4 == 0 and self._solve_from(guess, np.inf):
-                return True
-        self.failure = failure
-        return False
-
-    def _solve_from(self, guess: Array, pseudo_dt: float) -> bool:
-        self._trial.rows[:] = guess
-        if pseudo_dt == np.inf:
-            return self._solve_stage(pseudo_dt, 0.0, np.zeros_like(self._trial.array))
-        return self._solve_stage(pseudo_dt, 0.0, self.operator.times_mass(self.trial_state(0.0)))
+    def interpolation_error(self, step: Step) -> Array:
+        """A stiff mode is right at the end of a step, and so escapes `error`, but no polynomial follows it within."""
+        return self._tableau.interpolation_error @ self._changes

@@ -1,205 +1,196 @@
-"""Choosing the steps: what all controllers share, and equal steps."""
+"""The time loop, and the one hook by which monitors watch it."""
 
 import math
-from abc import ABC, abstractmethod
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import asdict
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pvem.base.arrays import Array
 from pvem.base.errors import RunError
-from pvem.formula.regularize import switches_in_u
-from pvem.monitors.bounds.bounds import Bounds
-from pvem.stepping.stepper import Scheme
+from pvem.case.schedule import JUMP_ULPS, SAME_TIME
+from pvem.dofs.ghosted import Ghosted
+from pvem.equation.discrete_case import DiscreteCase
+from pvem.equation.equation import Equation
+from pvem.equation.storage import State
+from pvem.parallel.collective import global_min
+from pvem.parallel.petsc import Resources
+from pvem.stepping.solution import Solution
+from pvem.stepping.step_size import Position, StepSize, TimeGrid
+from pvem.stepping.stepper import Step, Stepper
 
-_STEPS_BETWEEN_LOOKS = 100
-_HOPELESS_STEPS = 1e6
-_WIDEN_THE_JUMP = "give the jump a width, as in (1 - tanh((u - 1)/0.01))/2 for u < 1"
-_SMOOTH_THE_JUMP = f"the reaction jumps with u, and may be switching on and off: {_WIDEN_THE_JUMP}"
 
+class Monitor:
+    """A monitor watches a run through `after_step`. The defaults ask for nothing. Every method is collective."""
 
-class Controller(ABC):
-    """Advances a scheme in time, as PETSc's TS does. Every method is collective."""
+    watches_every_step = False  # else steps that need no judging are taken many at a time
 
-    bounds: Bounds | None = None
+    def next_time(self) -> float:
+        """Return the next time at which it needs the state. Under error control that may lie within a step."""
+        return math.inf
 
-    def __init__(self, scheme: Scheme) -> None:
-        self.scheme = scheme
-        self.time = 0.0
-        self.steps = 0
-        self.longest_dt = 0.0  # so far
-        self._earlier_applications = 0
+    def next_landing(self) -> float:
+        """Return the next time on which a step has to end for it."""
+        return math.inf
 
-    @abstractmethod
-    def advance(self, until: float, most: int) -> None:
-        """Take at most `most` steps towards `until`, and land on it exactly. `most` does not affect the steps."""
+    def after_step(self, integrator: "Integrator") -> None:
+        """Look at the step that has just been accepted, or at the last of many."""
 
-    def state(self) -> Array:
-        return self.scheme.state(self.time)
-
-    def set_rows(self, rows: Array) -> None:
-        """Replace the state, at the present time."""
-        self.scheme.set_rows(rows)
-
-    @property
-    def applications(self) -> int:
-        return self._earlier_applications + self.scheme.applications
-
-    def seconds(self) -> dict[str, float]:
-        """Parts of the time spent integrating."""
-        return self.scheme.seconds()
-
-    def progress(self) -> dict[str, Any]:
-        """What a checkpoint keeps besides the time and the state."""
-        return {
-            "steps": self.steps,
-            "dt": self.longest_dt,
-            "applications": self.applications,
-            "scheme": self.scheme.name,
-            "memory": self._memory(),
-        } | ({"bounds": self.bounds.memory()} if self.bounds else {})
-
-    def resume(self, time: float, rows: Array, progress: dict[str, Any]) -> None:
-        self.scheme.set_rows(rows)
-        self.time = time
-        self.steps = progress["steps"]
-        self.longest_dt = progress["dt"]
-        self._earlier_applications = progress["applications"]
-        if self.bounds:
-            self.bounds.recall(progress["bounds"])
-        if progress["scheme"] == self.scheme.name:
-            self._recall(progress["memory"])
-
-    def rewind(self, time: float, rows: Array, progress: dict[str, Any]) -> None:
-        """The same for a controller that has taken steps itself."""
-        self.resume(time, rows, progress)
-        self._earlier_applications -= self.applications - progress["applications"]
-
-    def _memory(self) -> dict[str, Any]:
-        """What, besides the state, makes a restarted run take the same steps."""
+    def field_summary(self, name: str) -> dict[str, Any]:
+        """Return its keys in the summary of a field."""
         return {}
 
-    def _recall(self, memory: dict[str, Any]) -> None:  # noqa: B027
-        """The memory may be another controller's, since a restart may add or drop time.dt."""
+    def saved(self) -> dict[str, Any]:
+        """Return what it keeps in a checkpoint, as JSON data under a name of its own."""
+        return {}
 
-    def _count_steps(self, steps: int, dt: float, time: float) -> None:
-        self.time = time
-        self.steps += steps
-        self.longest_dt = max(self.longest_dt, dt)
-        if self.bounds:
-            self.bounds.enforce(self.scheme, time, dt)
-        self._check_state()
-
-    def _check_state(self) -> None:
-        if self.scheme.operator.watches_state:
-            self.scheme.operator.check_state(self.time, self.state())
+    def restore(self, integrator: "Integrator", progress: dict[str, Any]) -> None:
+        """Take up what it has `saved`, from among that of all the parts."""
 
 
-def step_count(span: float, longest: float) -> int:
-    return max(1, math.ceil(span / longest - 1e-9))
+class Integrator(Solution):
+    """This owns the time and the counts. It asks the rule for steps, has them taken, and tells the monitors."""
 
+    def __init__(
+        self,
+        discrete: DiscreteCase,
+        stepper: Stepper,
+        step_size: StepSize,
+        landings: Array,
+        monitors: Sequence[Monitor],
+        resources: Resources,
+    ) -> None:
+        """`landings` are the sorted times on which the data make a step end."""
+        super().__init__(discrete, stepper.work)
+        self.stepper = stepper
+        self.step_size = step_size
+        self.longest_dt = 0.0
+        self.last_step: Step | None = None  # unless several were taken at once
+        self._landings = landings
+        self._monitors = monitors
+        self._resources = resources
+        self._is_watched = any(monitor.watches_every_step for monitor in monitors)
+        self._last_finite_time = 0.0
 
-@dataclass(frozen=True)
-class _Course:
-    """`count` equal steps from `start` to `until`."""
+    @property
+    def equation(self) -> Equation:
+        return self.stepper.equation
 
-    start: float
-    until: float
-    count: int
+    @property
+    def rows(self) -> Array:
+        return self.stepper.rows
 
+    def set_rows(self, rows: Array) -> None:
+        self.stepper.set_rows(rows)
 
-class EqualSteps(Controller):
-    def __init__(self, scheme: Scheme, longest: float) -> None:
-        super().__init__(scheme)
-        self._longest = longest
-        self._course: _Course | None = None
+    def state(self, time: float | None = None) -> State:
+        return self.stepper.state(self.time if time is None else time)
 
-    def advance(self, until: float, most: int) -> None:
-        course = self._course
-        if course is None or course != self._course_from(course.start, until):
-            course = self._course = self._course_from(self.time, until)
-        dt = (until - course.start) / course.count
-        done = round((self.time - course.start) / dt)
-        most = 1 if self.bounds or self.scheme.operator.watches_state else most
-        steps = range(done, min(course.count, done + most))
-        self.scheme.march(course.start, dt, steps)
-        self._count_steps(len(steps), dt, until if steps.stop == course.count else course.start + steps.stop * dt)
+    def state_at(self, time: float) -> State:
+        if time >= self.time * (1 - SAME_TIME):
+            return self.state(time)
+        assert self.last_step is not None
+        self._within_step.rows[:] = self.stepper.rows_at(self.last_step, time)
+        return self.equation.state(time, self._within_step)
 
-    def _course_from(self, start: float, until: float) -> _Course:
-        return _Course(start, until, step_count(until - start, self._longest))
+    @cached_property
+    def _within_step(self) -> Ghosted:
+        return Ghosted(self.equation.dofmap, self._resources)
 
-    def _memory(self) -> dict[str, Any]:
-        return asdict(self._course) if self._course else {}
+    def has_reached(self, until: float) -> bool:
+        return self.time >= until
 
-    def _recall(self, memory: dict[str, Any]) -> None:
-        if "count" in memory:
-            self._course = _Course(memory["start"], memory["until"], int(memory["count"]))
+    def advance(self, until: float, most_steps: int) -> int:
+        first = self.steps
+        while self.time < until and self.steps < first + most_steps:
+            output_time = self.next_output_landing()
+            sample_time = min((monitor.next_time() for monitor in self._monitors), default=math.inf)
+            position = Position(self.time, self.next_stop(until), sample_time, self.longest_dt)
+            if self.step_size.accepts_every_step:
+                self._take_fixed_steps(position, first + most_steps - self.steps)
+            else:
+                self._take_judged_step(position)
+            if self.time == output_time:
+                self._require_finite()
+            for monitor in self._monitors:
+                monitor.after_step(self)
+        self._require_finite()
+        return self.steps - first
 
+    def next_output_landing(self) -> float:
+        """Return the next time on which a step has to end for a monitor."""
+        times = [monitor.next_landing() for monitor in self._monitors]
+        if not self.step_size.checks_interpolation:
+            times += [monitor.next_time() for monitor in self._monitors]
+        return min(times, default=math.inf)
 
-class VariableSteps(Controller):
-    failure = ""  # why the last step was rejected
+    def next_stop(self, until: float) -> float:
+        """Return the next time on which a step has to end. A landing within round-off of another stop is that stop."""
+        wanted = min(until, self.next_output_landing())
+        index = self._landings.searchsorted(self.time + JUMP_ULPS / 2 * math.ulp(self.time), "right")
+        landing = float(self._landings[index]) if index < len(self._landings) else wanted
+        return landing if wanted - landing > JUMP_ULPS / 2 * math.ulp(landing) else wanted
 
-    def __init__(self, scheme: Scheme) -> None:
-        super().__init__(scheme)
-        self._may_jump = any(term.may_jump for term in scheme.operator.nonlinear)
-        self._time_at_last_look = 0.0
-        self._last_advance = 0.0
+    def _take_fixed_steps(self, position: Position, most_steps: int) -> None:
+        grid = self.step_size.propose(self.stepper, position)
+        done = round((self.time - grid.start) / grid.dt)
+        count = 1 if self._is_watched else min(most_steps, grid.steps - done)
+        if count == 1:
+            self.last_step = self.stepper.take(grid.start + done * grid.dt, grid.dt)
+        else:
+            self.last_step = None
+            self.stepper.march(grid.start, grid.dt, range(done, done + count))
+        self._count_steps(grid, done, count)
 
-    def advance(self, until: float, most: int) -> None:
-        for _ in range(most):
-            while not self._try_step(until):
-                pass
-            if self._may_jump and self.steps % _STEPS_BETWEEN_LOOKS == 0:
-                self._refuse_chatter(until)
-            if self.time == until:
-                return
+    def _take_judged_step(self, position: Position) -> None:
+        while True:
+            grid = self.step_size.propose(self.stepper, position)
+            step = self.stepper.attempt(self.time, grid.dt)
+            if self.step_size.judge(self.stepper, step, position):
+                break
+            self.work.rejected_steps += 1
+        self.stepper.accept()
+        self.last_step = step
+        self._count_steps(grid, 0, 1)
 
-    def _refuse_chatter(self, until: float) -> None:
-        """A jump that holds u at its threshold is crossed back and forth for ever, in ever so short steps."""
-        advance = self.time - self._time_at_last_look
-        is_hopeless = (until - self.time) * _STEPS_BETWEEN_LOOKS > _HOPELESS_STEPS * advance
-        if is_hopeless and advance < 2 * self._last_advance and self._is_held_back():
-            raise RunError(f"at t = {self.time:.6g} the steps are too short to get anywhere; {_SMOOTH_THE_JUMP}")
-        self._time_at_last_look = self.time
-        self._last_advance = advance
+    def _count_steps(self, grid: TimeGrid, done: int, count: int) -> None:
+        self.time = grid.time_after(done + count)
+        self.steps += count
+        self.longest_dt = max(self.longest_dt, grid.dt)
 
-    def _is_held_back(self) -> bool:
-        """Whether the steps are shorter than stability alone would have them."""
-        return True
-
-    @abstractmethod
-    def _try_step(self, until: float) -> bool: ...
-
-    def _even_step(self, until: float, longest: float) -> float:
-        """The first of equal steps to `until`, so that no sliver is left before it."""
-        if not longest > max(1e-13 * self.time, 1e-24 * until):
-            self.scheme.operator.raise_data_errors()
-            remedy = "the solution may blow up there: check the reaction and the source, or raise time.tolerance"
+    def _require_finite(self) -> None:
+        if not global_min(self.equation.comm, bool(np.isfinite(self.rows).all())):
+            self.equation.raise_data_errors()
             raise RunError(
-                f"the step fell to nothing at t = {self.time:.9g} ({self.failure or 'the error stays too large'}); "
-                + (_SMOOTH_THE_JUMP if self._may_jump else remedy)
+                f"the solution stopped being finite between t = {self._last_finite_time:.6g} and {self.time:.6g}; "
+                "check that the source, the reaction and the boundary values stay finite, or lower the step"
             )
-        return (until - self.time) / step_count(until - self.time, longest)
+        self._last_finite_time = self.time
 
-    def _accept(self, dt: float, until: float) -> None:
-        self.scheme.accept()
-        self.failure = ""
-        self._count_steps(1, dt, until if dt == until - self.time else self.time + dt)
+    def progress(self) -> dict[str, Any]:
+        progress = {"steps": self.steps, "dt": self.longest_dt, "scheme": self.stepper.name}
+        progress["memory"] = self.step_size.saved()
+        for monitor in self._monitors:
+            progress |= monitor.saved()
+        return progress
 
+    def resume(self, time: float, rows: Array, progress: dict[str, Any]) -> None:
+        for monitor in self._monitors:  # first, since one of them may change the stepper
+            monitor.restore(self, progress)
+        self.set_rows(rows)
+        self.time = self._last_finite_time = time
+        self.steps = progress["steps"]
+        self.longest_dt = progress["dt"]
+        self.last_step = None
+        if progress["scheme"] == self.stepper.name:
+            self.step_size.restore(progress["memory"])
 
-class SteadyState(Controller):
-    def advance(self, until: float, most: int) -> None:
-        if not self.scheme.attempt(0.0, np.inf):
-            self.scheme.operator.raise_data_errors()
-            if any(term.may_jump for term in self.scheme.operator.nonlinear):
-                raise RunError(f"{self.scheme.failure}; {_SMOOTH_THE_JUMP}")
-            formulas = [formula for term in self.scheme.operator.nonlinear for formula in term.formulas]
-            if jumping := [formula for formula in formulas if switches_in_u(formula.node)]:
-                raise RunError(f"{self.scheme.failure}; {jumping[0].key} jumps with u: {_WIDEN_THE_JUMP}")
-            raise RunError(
-                f"{self.scheme.failure}; there may be no unique steady state: "
-                "try another equation.initial as the first guess, or run in time towards it"
-            )
-        self.scheme.accept()
-        self._check_state()
+    def summary(self) -> dict[str, Any]:
+        spectrum = asdict(self.stepper.spectrum) if self.equation.storage.is_lumped else None
+        steps = {"dt": self.longest_dt, "steps": self.steps, "time": self.time}
+        return {"scheme": self.stepper.name, **steps, "lambda_max": spectrum}
+
+    def field_summary(self, name: str) -> dict[str, Any]:
+        return {key: value for monitor in self._monitors for key, value in monitor.field_summary(name).items()}

@@ -2,28 +2,43 @@
 
 import numpy as np
 
-from pvem.equation.equation import Operator
+from pvem.base.arrays import Array
+from pvem.base.work import Work
+from pvem.equation.equation import Equation
 from pvem.equation.spectrum import Spectrum
 from pvem.parallel.petsc import Resources
-from pvem.stepping.explicit import Explicit, summing_to_one
+from pvem.stepping.explicit import ExplicitStepper, hermite, summing_to_one
 from pvem.stepping.stages import REGISTERS, Program
+from pvem.stepping.stepper import Step, stage_times
 from pvem.stepping.tableaus import SSP, ShuOsher
 
 _STAGES_AT_ONCE = 2**14
 
 
-class SSPRungeKutta(Explicit):
-    def __init__(self, name: str, operator: Operator, spectrum: Spectrum, resources: Resources) -> None:
-        super().__init__(name, operator, spectrum, resources)
+class SSPRungeKutta(ExplicitStepper):
+    def __init__(self, name: str, equation: Equation, spectrum: Spectrum, work: Work, resources: Resources) -> None:
+        super().__init__(name, equation, spectrum, work, resources)
         self.tableau = SSP[name]
         self._unit_step = _program(self.tableau)
+        self._end_slopes: list[Array] = []  # dt M^-1 F at both ends of the last step, once they are asked for
 
-    def attempt(self, time: float, dt: float) -> bool:
+    def attempt(self, time: float, dt: float) -> Step:
         self._run(self._unit_step, time, dt, range(1))
-        return True
+        self._end_slopes = []
+        return Step(time, dt, self._current.rows, self._trial.rows)
+
+    def rows_at(self, step: Step, time: float) -> Array:
+        """Interpolate by Hermite's cubic, which costs two more evaluations of F in a step where it is asked for."""
+        equation = self.equation
+        if not self._end_slopes:
+            times = stage_times(step.start, step.dt, np.arange(2))
+            states = [equation.state_of_rows(*end) for end in zip(times, (step.old, step.new))]
+            self._end_slopes = equation.solve_mass([step.dt * equation.rhs(end.time, end.values) for end in states])
+            self.work.applications += 2
+        return hermite(step, time, *self._end_slopes)
 
     def march(self, start: float, dt: float, steps: range) -> None:
-        """Many steps in one program, so that a sweep runs on across their ends."""
+        """Many steps run as one program, so that a sweep runs on across their ends."""
         size = _STAGES_AT_ONCE // len(self._unit_step.gains)
         for first in range(0, len(steps), size):
             part = steps[first : first + size]

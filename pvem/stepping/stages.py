@@ -4,12 +4,14 @@ from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_matrix, csr_matrix, hstack
+from scipy.sparse import csr_matrix, hstack
 
 from pvem.base.arrays import Array
 from pvem.base.memory import release_freed_memory
+from pvem.base.work import Work
 from pvem.dofs.ghosted import Ghosted
-from pvem.equation.equation import Operator
+from pvem.equation.equation import Equation
+from pvem.equation.terms.abilities import ActsPointwise
 from pvem.equation.terms.base import PointLoad, SeparableLoad, Term
 from pvem.equation.terms.pointwise import PointwiseRates
 from pvem.formula.expression import Node
@@ -42,7 +44,7 @@ class Program(NamedTuple):
 
 
 class StageRunner:
-    """Holds the `REGISTERS` states R, and evaluates each kind of term in the fastest way that it allows.
+    """This holds the `REGISTERS` states R, and evaluates each kind of term in the fastest way that it allows.
 
     The stiffness is a SELL-8 matrix, but above order 1 the diffusion goes cell by cell. A separable load, divided by
     the mass, sits in a further register and adds like a state. Point loads and Dirichlet values become *patches* on
@@ -52,40 +54,42 @@ class StageRunner:
     terms, like those that read ghosts, wait for each stage.
     """
 
-    def __init__(self, operator: Operator, resources: Resources) -> None:
-        dofmap = operator.dofmap
-        self.halo_seconds = 0.0
-        self._operator = operator
-        self._mass = operator.mass.lumped[: dofmap.n_rows]
-        self._separable = _merged([term for term in operator.loads if isinstance(term, SeparableLoad)])
+    def __init__(self, equation: Equation, work: Work, resources: Resources) -> None:
+        dofmap = equation.dofmap
+        self._work = work
+        work.seconds.setdefault("halo_wait", 0.0)
+        self._has_own_values = not equation.storage.is_linear  # whether u is other than the rows
+        self._equation = equation
+        self._mass = equation.mass.lumped[: dofmap.n_rows]
+        self._separable = _merged([term for term in equation.loads if isinstance(term, SeparableLoad)])
         self._factors = [term.factor for term in self._separable]
-        self._ahead = [term for term in operator.loads if not isinstance(term, SeparableLoad | PointLoad)]
-        self._pointwise, self._stagewise = _split(operator.nonlinear, 1 / self._mass)
+        self._ahead = [term for term in equation.loads if not isinstance(term, SeparableLoad | PointLoad)]
+        self._pointwise, self._stagewise = _split(equation.other_terms, 1 / self._mass)
 
         if dofmap.n_rows >= _TRIMMED_FROM:  # these matrices make the peak of the run
             release_freed_memory()
-        by_cell = [term for term in operator.matrix_terms if term.cells and dofmap.order > 1]
-        by_row = [term.matrix.upper for term in operator.matrix_terms if term not in by_cell]
+        by_cell = [term for term in equation.stiffness_terms if term.cells and dofmap.order > 1]
+        by_row = [term.matrix.upper for term in equation.stiffness_terms if term not in by_cell]
         cell_terms = [CellTerm(term.matrix.upper, *term.cells[:2]) for term in by_cell if term.cells]
         self._cells = cell_matrix(cell_terms, dofmap.n_rows, dofmap.n_free) if cell_terms else None
-        matrix = sell_matrix(by_row, operator.mass.lumped, dofmap.n_rows, dofmap.n_free)
+        matrix = sell_matrix(by_row, equation.mass.lumped, dofmap.n_rows, dofmap.n_free)
         schedule = self._schedule_for(matrix)
         self._sweep_length = self._stages_that_fit_in_cache(matrix, schedule)
         self._patch_data, self._patch_matrix, patch_starts = self._patches(slice_count=len(schedule.depth))
-        self._work = self._workspace(matrix, schedule, patch_starts)
+        self._workspace = self._new_workspace(matrix, schedule, patch_starts)
 
-        registers = self._work.registers
+        registers = self._workspace.registers
         self.states = [Ghosted(dofmap, resources, register[: dofmap.n_local]) for register in registers[:REGISTERS]]
         for register, term in zip(registers[REGISTERS:], self._separable):
             register[: dofmap.n_rows] = term.vector[: dofmap.n_rows] / self._mass
         ahead = registers[REGISTERS + len(self._separable) :][: len(self._ahead) * WIDTH]
         self._ahead_rates = ahead.reshape(-1, WIDTH, registers.shape[1])
-        self._values = Ghosted(dofmap, resources, registers[-1, : dofmap.n_local]) if operator.enthalpy else None
+        self._values = Ghosted(dofmap, resources, registers[-1, : dofmap.n_local]) if self._has_own_values else None
 
-    def _workspace(self, matrix: SellMatrix, schedule: Schedule, patch_starts: Array) -> Workspace:
+    def _new_workspace(self, matrix: SellMatrix, schedule: Schedule, patch_starts: Array) -> Workspace:
         """The registers hold the states, the separable loads, those evaluated ahead, and with an enthalpy u."""
-        count = REGISTERS + len(self._separable) + len(self._ahead) * WIDTH + bool(self._operator.enthalpy)
-        length = (self._operator.dofmap.n_local // WIDTH + 1) * WIDTH
+        count = REGISTERS + len(self._separable) + len(self._ahead) * WIDTH + self._has_own_values
+        length = (self._equation.dofmap.n_local // WIDTH + 1) * WIDTH
         needs_rhs = bool(self._stagewise or self._cells)
         inverse_mass = aligned_zeros(length if needs_rhs or self._ahead else 0)
         if len(inverse_mass):
@@ -103,7 +107,8 @@ class StageRunner:
         )
 
     def run(self, program: Program) -> None:
-        """Collective, through the halo exchanges alone."""
+        """Run the stages. It is collective through the halo exchanges alone."""
+        self._work.applications += int(np.count_nonzero(program.gains))
         if self._pointwise:
             self._pointwise.forget_undefined()
         if program.data_times is None or program.data_weights is None:
@@ -127,13 +132,13 @@ class StageRunner:
             self._run_part(program, part, weights, self._patches_at(program.times[part]), fills_ahead=True)
 
     def _all_weights(self, program: Program, factors: list[Array], of_ahead_rates: Array) -> Array:
-        """Shape (stages, registers): of the states, then the separable loads, then those evaluated ahead."""
+        """Return the weights of the states, the separable loads and those evaluated ahead: (stages, registers)."""
         gains = program.gains[:, None]
         separable = [gains * factor[:, None] for factor in factors]
         return np.hstack([program.weights, *separable, *[gains * of_ahead_rates] * len(self._ahead)])
 
     def _parts(self, program: Program) -> list[slice]:
-        """Whole sweeps, few enough that their patches stay small."""
+        """Cut a program into runs of whole sweeps, few enough that their patches stay small."""
         size = self._sweep_length * max(1, _PATCH_VALUES // (self._patch_matrix.shape[0] + 1) // self._sweep_length)
         return [slice(start, start + size) for start in range(0, len(program.times), size)]
 
@@ -142,7 +147,7 @@ class StageRunner:
 
     def _fill_ahead(self, times: Array) -> None:
         for term, rates in zip(self._ahead, self._ahead_rates):
-            term.fill_rates(rates[: len(times)], times, self._work.inverse_mass[: len(self._mass)])
+            term.fill_rates(rates[: len(times)], times, self._workspace.inverse_mass[: len(self._mass)])
 
     def _run_part(self, program: Program, part: slice, weights: Array, patches: Array, fills_ahead: bool) -> None:
         signals = self._pointwise.signals_at(program.times[part]) if self._pointwise else patches
@@ -159,25 +164,25 @@ class StageRunner:
         """The interior runs all the stages while the first exchange is under way. Then the rest catches up."""
         reading = stages
         if self._values:  # with an enthalpy the stages read u, in the last register
-            reading = stages._replace(sources=np.full_like(stages.sources, len(self._work.registers) - 1))
+            reading = stages._replace(sources=np.full_like(stages.sources, len(self._workspace.registers) - 1))
         pointwise = self._pointwise.data if self._pointwise else None
-        data = self._work, self._cells, pointwise, reading
-        waiting = self._work.schedule.depth_starts[1]
-        if self._operator.comm.size == 1 and not waiting:
+        data = self._workspace, self._cells, pointwise, reading
+        waiting = self._workspace.schedule.depth_starts[1]
+        if self._equation.comm.size == 1 and not waiting:
             sweep(*data, first, len(times))
             return
-        dirichlet = self._operator.dirichlet
-        fixed_values = dirichlet.data.at_times(times).T if self._operator.nonlinear else None
+        dirichlet = self._equation.dirichlet
+        fixed_values = dirichlet.data.at_times(times).T if self._equation.other_terms else None
         for j, time in enumerate(times):
             stage = first + j
             source = self.states[stages.sources[stage]]
             needs_rhs = stages.gains[stage] != 0  # else the source is not read, and need not be a state
-            if self._values and self._operator.enthalpy:
+            if self._values:
                 if needs_rhs:
-                    self._operator.enthalpy.fill_values(source.array, self._values.array, len(source.rows))
+                    self._equation.storage.fill_values(source.rows, self._values.array)
                 source = self._values
             source.begin_update()
-            if waiting == len(self._work.schedule.depth):
+            if waiting == len(self._workspace.schedule.depth):
                 pass
             elif j == 0:
                 sweep(*data, first, len(times))
@@ -187,18 +192,21 @@ class StageRunner:
             if fixed_values is not None:
                 source.array[dirichlet.dofs] = fixed_values[j]
             for term in self._stagewise if needs_rhs else ():
-                term.add_rhs(self._work.rhs[: len(source.array)], time, source.array)
+                term.add_rhs(self._workspace.rhs[: len(source.array)], time, source.array)
             catch_up(*data, stage, 0, 0)
 
     def _wait_for(self, source: Ghosted) -> None:
         start = perf_counter()
         source.end_update()
-        self.halo_seconds += perf_counter() - start
+        self._work.seconds["halo_wait"] += perf_counter() - start
 
     def _schedule_for(self, matrix: SellMatrix) -> Schedule:
-        operator = self._operator
-        dofmap = operator.dofmap
-        waits = operator.dofs_touched_by(self._stagewise) | bool(operator.enthalpy)
+        equation = self._equation
+        dofmap = equation.dofmap
+        waits = np.full(dofmap.n_local, self._has_own_values)
+        for term in self._stagewise:
+            for dofs in term.touched_dofs(equation.mass.unit):
+                waits[dofs] = True
         reads = [Reads(WIDTH * matrix.starts, matrix.columns), *([self._pointwise.reads()] if self._pointwise else [])]
         return schedule_of(reads, self._cells, dofmap.n_rows, np.flatnonzero(waits[: dofmap.n_rows]))
 
@@ -209,9 +217,9 @@ class StageRunner:
         return int(np.clip(_CACHE_BYTES / (band * bytes_per_slice + 1), 2, WIDTH if self._ahead else DEEPEST))
 
     def _patches(self, slice_count: int) -> tuple[PointData, csr_matrix, Array]:
-        """The data at all points; the matrix from those to rates on the slices they touch; where each slice's start."""
-        rows = self._operator.dofmap.n_rows
-        loads = [term for term in self._operator.loads if isinstance(term, PointLoad)]
+        """Return the data at all points, the matrix from those to rates on the slices, and where each slice starts."""
+        rows = self._equation.dofmap.n_rows
+        loads = [term for term in self._equation.loads if isinstance(term, PointLoad)]
         loads.append(self._dirichlet_load())
         data = PointData([part for load in loads for part in load.data.parts])
         matrix = hstack([load.matrix for load in loads], format="coo")
@@ -224,13 +232,14 @@ class StageRunner:
         return data, csr_matrix(entries, shape=(WIDTH * len(touched), len(data))), starts
 
     def _dirichlet_load(self) -> PointLoad:
-        """-K g(t): what the fixed columns add. Values that are zero are left out."""
-        dirichlet = self._operator.dirichlet
+        """Return -K g(t), which the fixed columns add. Values that are zero are left out."""
+        dirichlet = self._equation.dirichlet
         parts = dirichlet.data.parts
         acts = np.repeat([bool(formula) for formula, _ in parts], [len(at["x"]) for _, at in parts]).astype(bool)
-        n_free = self._operator.dofmap.n_free
-        matrices = [term.matrix.upper for term in self._operator.matrix_terms]
-        coupling = coo_matrix(-sum(matrix[:, n_free:][:, dirichlet.dofs[acts] - n_free] for matrix in matrices))
+        n_free = self._equation.dofmap.n_free
+        matrices = [term.matrix.upper for term in self._equation.stiffness_terms]
+        columns = [matrix[:, n_free:][:, dirichlet.dofs[acts] - n_free] for matrix in matrices]
+        coupling = -sum(columns, csr_matrix((self._equation.dofmap.n_local, np.count_nonzero(acts))))
         return PointLoad(PointData([part for part in parts if part[0]]), coupling)
 
 
@@ -244,8 +253,8 @@ def _merged(loads: list[SeparableLoad]) -> list[SeparableLoad]:
 
 
 def _split(terms: list[Term], inverse_mass: Array) -> tuple[PointwiseRates | None, list[Term]]:
-    """The rates of the first term that has a pointwise form, and the other terms."""
+    """Return the rates of the first term that has a pointwise form, and the other terms."""
     for term in terms:
-        if rates := term.as_pointwise(inverse_mass):
+        if isinstance(term, ActsPointwise) and (rates := term.as_pointwise(inverse_mass)):
             return rates, [other for other in terms if other is not term]
     return None, terms

@@ -1,94 +1,118 @@
-"""What a time-stepping scheme offers to the controller that chooses its steps."""
+"""What every time-stepping scheme offers."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
 from pvem.base.arrays import Array
 from pvem.base.errors import RunError
+from pvem.base.work import Work
 from pvem.case.schedule import JUMP_ULPS
 from pvem.dofs.ghosted import Ghosted
-from pvem.equation.equation import NonlinearBounds, Operator
+from pvem.equation.equation import Equation
+from pvem.equation.spectral_bound import Excess, ExcessBound
+from pvem.equation.spectrum import Spectrum
+from pvem.equation.storage import State
 
 
-class Scheme(ABC):
-    """A step is first attempted, which leaves the state alone, and then accepted. Every method is collective."""
+class Step(NamedTuple):
+    """This is one attempted step. Its arrays are views of the own rows, and hold until the next attempt."""
 
-    failure = ""  # why the last attempt failed
-    applications = 0  # evaluations of the right-hand side so far
+    start: float
+    dt: float
+    old: Array
+    new: Array
+    failure: str = ""  # why there is no result, so that a shorter step is needed
 
-    # For schemes with error control.
+    def fraction(self, time: float) -> float:
+        """Return how far into the step a time lies, from 0 to 1."""
+        return (time - self.start) / self.dt
+
+
+class Stepper(ABC):
+    """A step is first attempted, which leaves the present rows alone, and then accepted. Every method is collective."""
+
+    # For error control.
     error_order = 0  # the power of dt in the estimate
     longest_step = np.inf
-    steps_worth_a_change = 0  # what changing dt costs, counted in steps
+    refactor_cost_in_steps = 0  # of a change of dt
 
-    def __init__(self, name: str, operator: Operator, current: Ghosted, trial: Ghosted) -> None:
+    def __init__(
+        self, name: str, equation: Equation, spectrum: Spectrum, work: Work, current: Ghosted, trial: Ghosted
+    ) -> None:
         self.name = name
-        self.operator = operator
+        self.equation = equation
+        self.spectrum = spectrum
+        self.work = work
         self._current = current
         self._trial = trial
+        self._excess_bound = ExcessBound(equation, spectrum.upper_bound)
 
     @property
     def rows(self) -> Array:
-        """The state on this rank's own rows, shape (n_rows,). It is a view, to be read only."""
+        """These are the present own rows, shape (n_rows,). It is a view, to be read only."""
         return self._current.rows
-
-    @property
-    def trial_rows(self) -> Array:
-        """The same for the result of the last attempt."""
-        return self._trial.rows
 
     def set_rows(self, rows: Array) -> None:
         self._current.rows[:] = rows
 
-    def state(self, time: float) -> Array:
-        """The complete state, shape (n_local,), with the Dirichlet values of `time`. It is a view, to be read only."""
-        return self.operator.complete(self._current, time)
+    def state(self, time: float) -> State:
+        """Complete the present rows with the Dirichlet values of this time."""
+        return self.equation.state(time, self._current)
 
-    def trial_state(self, time: float) -> Array:
-        """The same for the result of the last attempt."""
-        return self.operator.complete(self._trial, time)
+    def trial_state(self, time: float) -> State:
+        """Complete the result of the last attempt likewise."""
+        return self.equation.state(time, self._trial)
+
+    def excess(self, time: float) -> Excess:
+        """Bound what the terms in u add to the spectrum of the stiffness, at the present rows."""
+        return self._excess_bound(self.state(time))
 
     @abstractmethod
-    def attempt(self, time: float, dt: float) -> bool:
-        """Take a trial step. False if a shorter one is needed to get anywhere."""
+    def attempt(self, time: float, dt: float) -> Step:
+        """Take a trial step from the present rows."""
 
     def accept(self) -> None:
+        """Make the result of the last attempt the present rows."""
         self._current, self._trial = self._trial, self._current
 
     def march(self, start: float, dt: float, steps: range) -> None:
-        """Take these of the equal steps that begin at `start`."""
-        for step in steps:
-            time = start + step * dt
-            if not self.attempt(time, dt):
-                self.operator.raise_data_errors()
-                raise RunError(f"{self.failure} at t = {time:.6g}; lower time.dt, or use scheme auto")
-            self.accept()
+        """Take these of the equal steps that begin at `start`, when nothing needs to see or judge each of them."""
+        for number in steps:
+            self.take(start + number * dt, dt)
 
-    def error(self) -> Array:
-        """The estimated error of the last attempt, shape (n_rows,)."""
+    def take(self, time: float, dt: float) -> Step:
+        """Attempt and accept a step that cannot be shortened."""
+        step = self.attempt(time, dt)
+        if step.failure:
+            self.equation.raise_data_errors()
+            raise RunError(f"{step.failure} at t = {time:.6g}; lower time.dt, or use scheme auto")
+        self.accept()
+        return step
+
+    def rows_at(self, step: Step, time: float) -> Array:
+        """Return the rows at a time within the last step. By default they lie on the line between its ends."""
+        return step.old + step.fraction(time) * (step.new - step.old)
+
+    def error(self, step: Step) -> Array:
+        """Estimate the error of the last step, shape (n_rows,). Only steppers with an `error_order` can."""
         raise NotImplementedError
 
+    def interpolation_error(self, step: Step) -> Array | None:
+        """Estimate the largest error of `rows_at`, or return None if the step's own estimate covers that."""
+        return None
+
     def cheapest_step(self, time: float, longest: float) -> float:
-        """Of the steps up to this length, the one with the least work for the time that it covers."""
+        """Return the step, up to this length, that needs the least work for the time that it covers."""
         return longest
 
     def share_of_tolerance(self, tolerance: float) -> float:
-        """The part of the tolerance that one step may use."""
+        """Return the part of the tolerance that one step may use."""
         return 1.0
-
-    def nonlinear_bounds(self, time: float, linear_bound: float) -> NonlinearBounds:
-        """At the present state."""
-        if not self.operator.is_nonlinear:
-            return NonlinearBounds(0.0, 0.0)
-        return self.operator.nonlinear_bounds(time, self.state(time), linear_bound)
-
-    def seconds(self) -> dict[str, float]:
-        """Parts of the time spent integrating."""
-        return {}
 
 
 def stage_times(start: Array | float, dt: float, fractions: Array) -> Array:
-    """`start + c dt`, but a hair inside the step, so that data which jump at either end are read on the right side."""
+    """Return `start + c dt`, but a hair inside the step, so that data which jump at an end are read on its side."""
     hair = JUMP_ULPS * np.spacing(start + dt)
     return np.clip(start + dt * fractions, start + hair, start + dt - hair)

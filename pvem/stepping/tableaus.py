@@ -20,7 +20,7 @@ class ShuOsher:
 
     @cached_property
     def butcher(self) -> Array:
-        """A, with b as one more row, padded to a square."""
+        """This is A, with b as one more row, padded to a square."""
         table = np.zeros((len(self.rows) + 1,) * 2)
         for i, (alpha, beta) in enumerate(self.rows, start=1):
             table[i] = sum(weight * table[j] for j, weight in alpha.items())
@@ -29,7 +29,7 @@ class ShuOsher:
 
     @cached_property
     def ssp_coefficient(self) -> float:
-        """The largest r for which (I + r T)^-1 [1 | r T] has no negative entry."""
+        """This is the largest r for which (I + r T)^-1 [1 | r T] has no negative entry."""
         table = self.butcher
         low = 0.0
         high = float(len(table))
@@ -41,17 +41,17 @@ class ShuOsher:
 
     @cached_property
     def linear_limit(self) -> float:
-        """The largest dt * lambda for which u' = -lambda u does not grow."""
+        """This is the largest dt * lambda for which u' = -lambda u does not grow."""
         powers = [np.linalg.matrix_power(-self.butcher, power)[-1].sum() for power in range(len(self.butcher))]
         roots = np.concatenate([(Polynomial(powers) + sign).roots() for sign in (1, -1)])
         return float(min(root.real for root in roots if abs(root.imag) < 1e-9 and root.real > 1e-9))
 
     def stable_step(self, lambda_max: float, cfl: float) -> float:
-        """The fraction `cfl` of the step under which the mass norm cannot grow."""
+        """Return the fraction `cfl` of the step under which the mass norm cannot grow."""
         return cfl * self.ssp_coefficient * 2 / (lambda_max or 1e-300)
 
     def one_rhs_a_stage(self) -> list[tuple[dict[int, float], float]]:
-        """Each row as (alpha, beta of the newest stage). An older L(u_j) comes from the row that made u_{j+1}."""
+        """Return each row as (alpha, beta of the newest stage). An older L(u_j) comes from the row of u_{j+1}."""
         rows: list[tuple[dict[int, float], float]] = []
         for i, (alpha, beta) in enumerate(self.rows):
             alpha = dict(alpha)
@@ -105,6 +105,37 @@ class DiagonallyImplicit:
     order: int
     rows: tuple[tuple[float, ...], ...]  # of A, from the second on
     embedded: tuple[float, ...] = ()  # the weights of a solution of one order less
+
+    @cached_property
+    def interpolant(self) -> Array:
+        """This is W, shape (rows, order), with y(t + s dt) = y_0 + sum(W[i, p - 1] s^p (y_i - y_0)).
+
+        It reads the stages alone, so the mass is not inverted and the heat is kept. That of `sdirk` is of third order,
+        also for a very stiff mode that follows its data, and integrates a cubic load exactly.
+        """
+        return np.ones((1, 1)) if self.order == 1 else self._interpolant(4 * self._matrix @ self._nodes**3)
+
+    @cached_property
+    def interpolation_error(self) -> Array:
+        """These weights of the y_i - y_0 give the largest distance from the interpolant to that of the stages."""
+        difference = self.interpolant - self._interpolant(self._nodes**4)
+        within_step = difference @ np.linspace(0, 1, 101) ** np.arange(1, 5)[:, None]
+        return within_step[:, np.abs(within_step).sum(axis=0).argmax()]
+
+    def _interpolant(self, of_fourth_order: Array) -> Array:
+        """Solve the conditions of third order, for a stage order of 2, and one more whose right side is s^4."""
+        nodes = self._nodes
+        conditions = [nodes, nodes**2, nodes**3, 3 * self._matrix @ nodes**2, of_fourth_order]
+        return np.linalg.solve(np.array(conditions)[:, 1:], np.eye(4)[[0, 1, 2, 2, 3]])
+
+    @property
+    def _matrix(self) -> Array:
+        size = len(self.rows) + 1
+        return np.array([np.pad(row, (0, size - len(row))) for row in ((0.0,), *self.rows)])
+
+    @property
+    def _nodes(self) -> Array:
+        return self._matrix.sum(axis=1)
 
 
 IMPLICIT = {

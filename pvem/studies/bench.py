@@ -16,7 +16,7 @@ from pvem.mesh.generators import count_cells, is_generator
 from pvem.output.console import Console
 from pvem.parallel.collective import on_root, together
 from pvem.parallel.limits import check_memory
-from pvem.solver.start import run_to_end
+from pvem.solver.run import run_to_end
 from pvem.space.domain.subdomain import distribute, mesh_share
 from pvem.space.space import build_spaces
 from pvem.studies import report

@@ -51,7 +51,14 @@ def _without_data(physics: Physics) -> Physics:
         raise InputError("the stability study needs properties that are free of u and t; --set constant ones")
     boundaries = tuple(map(homogeneous, physics.boundaries))
     return replace(
-        physics, boundaries=boundaries, point_sources=(), source=zero, reaction=zero, initial=zero, exact=None
+        physics,
+        boundaries=boundaries,
+        point_sources=(),
+        source=zero,
+        reaction=zero,
+        initial=zero,
+        exact=None,
+        derives_source=False,
     )
 
 
@@ -79,8 +86,8 @@ class _Trials:
 
     def __init__(self, scheme: SSPRungeKutta) -> None:
         self._scheme = scheme
-        self._mass = scheme.operator.mass.lumped[: len(scheme.rows)]
-        self._start = (scramble(scheme.operator.dofmap.row_keys) / 2.0**63 - 1) / np.sqrt(self._mass)
+        self._mass = scheme.equation.mass.lumped[: len(scheme.rows)]
+        self._start = (scramble(scheme.equation.dofmap.row_keys) / 2.0**63 - 1) / np.sqrt(self._mass)
 
     def grows(self, dt: float) -> bool:
         self._scheme.set_rows(self._start)
@@ -99,7 +106,7 @@ class _Trials:
         """Scale the state to a norm of 1, and return the logarithm of the norm that it had."""
         state = self._scheme.rows
         with np.errstate(all="ignore"):
-            norm = math.sqrt(global_sum(self._scheme.operator.comm, float(self._mass @ state**2)))
+            norm = math.sqrt(global_sum(self._scheme.equation.comm, float(self._mass @ state**2)))
         if not 0 < norm < math.inf:
             return -math.inf if norm == 0 else math.inf
         self._scheme.set_rows(state / norm)

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from pvem.base.errors import InputError
+from pvem.base.work import Work
 from pvem.case.load import Case
-from pvem.equation.discrete_case import Model
+from pvem.equation.discrete_case import DiscreteCase
 from pvem.equation.spectrum import cheap_spectrum, measure_spectrum
 from pvem.output.reader import read_result
 from pvem.output.stopwatch import Stopwatch
@@ -109,15 +110,17 @@ class Stability:
 
     def _measure(self, case: Case) -> Row:
         with naming_mesh(case), Resources() as resources:
-            model = Model(without_data(case), self._bench.comm, self._bench.console.warn, Stopwatch())
-            operator = model.operator(lumped=True)
-            spectrum = measure_spectrum(operator, iterations=_ITERATIONS)
+            discrete = DiscreteCase(without_data(case), self._bench.comm, self._bench.console.warn, Stopwatch())
+            equation = discrete.equation(lumped=True)
+            spectrum = measure_spectrum(equation, iterations=_ITERATIONS)
             if spectrum.estimate <= 0:
                 raise InputError("no unknown is free, so the step has no limit; use a finer mesh")
-            scheme = SSPRungeKutta(case.settings.time.scheme, operator, spectrum, resources)
-            measured = largest_stable_step(scheme, guess=1 / cheap_spectrum(operator).upper_bound)
-            diffusivity = max(largest_diffusivity(field.cells) for field in model.fields)
-        row = sizes(model.space.cell_count, model.space.vertex_count, operator.dofmap.n_global, model.mass.area)
+            scheme = SSPRungeKutta(case.settings.time.scheme, equation, spectrum, Work(), resources)
+            measured = largest_stable_step(scheme, guess=1 / cheap_spectrum(equation).upper_bound)
+            diffusivity = max(largest_diffusivity(field.cells) for field in discrete.fields)
+        row = sizes(
+            discrete.space.cell_count, discrete.space.vertex_count, equation.dofmap.n_global, discrete.mass.area
+        )
         predicted = scheme.tableau.linear_limit / spectrum.estimate
         row |= {"diffusivity": diffusivity, "lambda_max": spectrum.estimate, "upper_bound": spectrum.upper_bound}
         row |= {"measured": measured, "predicted": predicted, "ratio": measured / predicted}

@@ -12,8 +12,9 @@ from common import COMM, best_seconds, heading, show  # isort: skip
 import numpy as np
 
 import pvem
+from pvem.base.work import Work
 from pvem.case.load import load_case
-from pvem.equation.discrete_case import Model
+from pvem.equation.discrete_case import DiscreteCase
 from pvem.equation.spectrum import measure_spectrum
 from pvem.output.stopwatch import Stopwatch
 from pvem.parallel.petsc import Resources
@@ -42,19 +43,19 @@ FEATURES: dict[str, dict[str, Any]] = {
 def stepper(mesh: str, changes: dict[str, Any], resources: Resources) -> Callable[[], int]:
     """It takes two steps, and returns their stages."""
     case = {"mesh": {"source": mesh}, "equation": {"initial": "x"}, "time": {"end": 1}} | changes
-    model = Model(load_case(case), COMM, print, Stopwatch())
-    operator = model.operator(lumped=True)
-    scheme = RKL2(operator, measure_spectrum(operator), resources, 0.9, is_controlled=True)
-    scheme.set_rows(operator.rows_for(model.initial))
-    dt = 0.8 * stability_limit(STAGES) / (scheme.spectrum.upper_bound + 1.25 * sum(scheme.nonlinear_bounds(0.0)))
+    discrete = DiscreteCase(load_case(case), COMM, print, Stopwatch())
+    equation = discrete.equation(lumped=True)
+    scheme = RKL2(equation, measure_spectrum(equation), Work(), resources, 0.9, is_controlled=True)
+    scheme.set_rows(discrete.initial_rows(equation))
+    dt = 0.8 * stability_limit(STAGES) / (scheme.spectrum.upper_bound + 1.25 * sum(scheme.excess(0.0)))
 
     def steps() -> int:
-        before = scheme.applications
+        before = scheme.work.applications
         for _ in range(2):
             scheme.attempt(0.0, dt)
             scheme.accept()
-            operator.check_state(0.0, scheme.state(0.0))
-        return scheme.applications - before
+            equation.check_state(scheme.state(0.0))
+        return scheme.work.applications - before
 
     return steps
 

@@ -49,7 +49,8 @@ def assembly_seconds(mesh: str) -> tuple[float, float]:
         for batch in cells.batches():
             diffusion.add(batch)
             mass.add(batch)
-        matrix = diffusion.finish().matrix
+        diffusion.finish()
+        matrix = diffusion.matrix
         mass.finish(matrix)
         to_petsc(space.dofmap, matrix.whole).destroy()
 

@@ -15,7 +15,8 @@ from common import COMM, heading, setup_seconds, show  # isort: skip
 
 import pvem
 from pvem.case.load import load_case
-from pvem.equation.discrete_case import Model
+from pvem.equation.discrete_case import DiscreteCase
+from pvem.equation.spectral_bound import ExcessBound
 from pvem.equation.spectrum import measure_spectrum
 from pvem.mesh.generators import generate
 from pvem.mesh.native import write_native
@@ -37,13 +38,12 @@ FEATURES = [
 
 def predicted(name: str, overrides: dict) -> dict[str, float]:
     case = load_case(name, overrides)
-    model = Model(case, COMM, print, Stopwatch())
-    operator = model.operator(lumped=True)
-    linear_bound = measure_spectrum(operator).upper_bound
-    costs = Costs(
-        operator, model.initial, linear_bound + sum(operator.nonlinear_bounds(0, model.initial, linear_bound))
-    )
-    return costs.forecast(case.settings.time, model.timeline, model.space.vertex_count)
+    discrete = DiscreteCase(case, COMM, print, Stopwatch())
+    equation = discrete.equation(lumped=True)
+    bound = measure_spectrum(equation).upper_bound
+    excess = ExcessBound(equation, bound)(equation.state_of_values(0.0, discrete.initial))
+    costs = Costs(equation, discrete.initial, bound + sum(excess))
+    return costs.forecast(case.settings.time, discrete.timeline, discrete.space.vertex_count)
 
 
 def timed(name: str, overrides: dict, scheme: str) -> tuple[str, float]:

@@ -9,7 +9,7 @@ from exact_problems import front, spot
 from support import solve
 
 import pvem
-from pvem.equation.discrete_case import Model
+from pvem.equation.discrete_case import DiscreteCase
 
 
 def summaries_on_the_way(case, times, **overrides):
@@ -83,7 +83,7 @@ def test_steps_that_refinement_has_made_too_short_get_a_warning(capfd, end, is_l
     with pvem.Solver("sj100", overrides=overrides) as solver:
         for time in np.linspace(0, 0.04, 5)[1:]:
             solver.advance(time)
-    assert capfd.readouterr().err.count("operator applications remain; use --scheme auto") == is_long
+    assert capfd.readouterr().err.count("equation applications remain; use --scheme auto") == is_long
 
 
 def test_neumanns_melting_front():
@@ -128,13 +128,13 @@ def test_old_meshes_are_freed_without_the_garbage_collector():
     overrides = {"adapt.tolerance": 0.3, "time.tolerance": 1e-2}
     pvem.solve(case, overrides=overrides | {"time.end": 0.05})  # compiling a kernel leaves cycles that hold its callers
     gc.collect()
-    before = sum(type(each) is Model for each in gc.get_objects())
+    before = sum(type(each) is DiscreteCase for each in gc.get_objects())
     gc.disable()
     try:
         with pvem.Solver(case, overrides=overrides) as solver:
             solver.advance()
             assert solver.summary()["adapt"]["remeshings"] > 3
-            assert sum(type(each) is Model for each in gc.get_objects()) == before + 1
+            assert sum(type(each) is DiscreteCase for each in gc.get_objects()) == before + 1
     finally:
         gc.enable()
 
@@ -152,3 +152,13 @@ def test_a_single_given_cell_does_not_shorten_the_steps():
     keys = {"adapt__tolerance": 0.4, "time__tolerance": 1e-3}
     one, many = (solve(spot(0.05, 0.02, source), **keys).summary["steps"] for source in ("quad:1x1", "quad:4x4"))
     assert one < 2 * many
+
+
+def test_a_reset_discretises_the_coarsest_mesh_once(monkeypatch):
+    case = {"parameters": {"a": 1}, "mesh": {"source": "quad:4x4"}, "equation": {"initial": "a*x"}, "time": {"end": 1}}
+    with pvem.Solver(case | {"adapt": {"tolerance": 0.5}}) as solver:
+        built = []
+        build = DiscreteCase.__init__
+        monkeypatch.setattr(DiscreteCase, "__init__", lambda *args, **keys: built.append(build(*args, **keys)))
+        solver.reset(a=2)
+        assert len(built) == 1 and solver.summary()["solution"]["max"] == 2

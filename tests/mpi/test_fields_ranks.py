@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
-from support import figures, model_of, solve
+from support import discretize, figures, solve
 
+from pvem.base.work import Work
 from pvem.dofs.ghosted import update_ghosts
+from pvem.equation.spectral_bound import stiffness_bound
 
 pytestmark = [pytest.mark.mpi, pytest.mark.ranks(1, 3)]
 WORLD = MPI.COMM_WORLD
@@ -52,19 +54,19 @@ def test_reactions_in_the_wavefront_agree_with_plain_euler_steps(resources):
         "equation": {"fields": ["u", "v"], "reaction": reaction, "initial": {"u": "sin(40*x*y)", "v": "cos(30*y)"}},
         "time": {"end": 1},
     }
-    model = model_of(case, WORLD)
-    operator = model.operator(lumped=True)
-    rows = operator.dofmap.n_rows
-    runner = StageRunner(operator, resources)
-    assert not runner._stagewise and runner._work.schedule.depth.any()
-    state = model.initial.copy()
+    discrete = discretize(case, WORLD)
+    equation = discrete.equation(lumped=True)
+    rows = equation.dofmap.n_rows
+    runner = StageRunner(equation, Work(), resources)
+    assert not runner._stagewise and runner._workspace.schedule.depth.any()
+    state = discrete.initial.copy()
     runner.states[0].rows[:] = state[:rows]
-    dt = 1 / operator.linear_bound()
+    dt = 1 / stiffness_bound(equation)
     times = dt * np.arange(37)
     for time in times:
-        update_ghosts(operator.dofmap, state)
-        operator.dirichlet.impose(state, time)
-        state[:rows] += dt * operator.rhs(time, state)[:rows] / operator.mass.lumped[:rows]
+        update_ghosts(equation.dofmap, state)
+        equation.dirichlet.impose(state, time)
+        state[:rows] += dt * equation.rhs(time, state)[:rows] / equation.mass.lumped[:rows]
     sources = np.arange(len(times)) % 2
     runner.run(Program(sources, 1 - sources, np.full(len(times), dt), np.eye(4)[sources], times))
     assert runner.states[1].rows == pytest.approx(state[:rows], abs=1e-12)

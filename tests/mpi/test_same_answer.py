@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
-from support import check_real_mesh, figures, model_of, octagons, real_meshes, solve
+from support import check_real_mesh, discretize, figures, octagons, real_meshes, solve
 
 import pvem
+from pvem.base.work import Work
 
 pytestmark = pytest.mark.mpi
 WORLD = MPI.COMM_WORLD
@@ -103,8 +104,8 @@ def test_few_rows_wait_for_ghosts_or_for_a_term_on_the_boundary(resources, coeff
     from pvem.stepping.stages import StageRunner
 
     robin = {"tag": ["left", "top"], "robin": {"coefficient": coefficient}}
-    operator = model_of("iso", WORLD, mesh__source="quad:400x400", boundary=[robin]).operator(lumped=True)
-    assert np.mean(StageRunner(operator, resources)._work.schedule.depth < DEEPEST) < 0.5
+    equation = discretize("iso", WORLD, mesh__source="quad:400x400", boundary=[robin]).equation(lumped=True)
+    assert np.mean(StageRunner(equation, Work(), resources)._workspace.schedule.depth < DEEPEST) < 0.5
 
 
 def test_a_term_on_a_few_edges_runs_beside_the_wavefront():
@@ -176,17 +177,19 @@ def test_the_stage_kernel_agrees_with_petsc(resources, mesh, order):
     from pvem.linalg.petsc_matrix import to_petsc
     from pvem.stepping.stages import Program, StageRunner
 
-    operator = model_of("raj", WORLD, mesh__source=mesh, method__order=order, equation__source=0).operator(lumped=True)
-    rows = operator.dofmap.n_rows
-    runner = StageRunner(operator, resources)
+    equation = discretize("raj", WORLD, mesh__source=mesh, method__order=order, equation__source=0).equation(
+        lumped=True
+    )
+    rows = equation.dofmap.n_rows
+    runner = StageRunner(equation, Work(), resources)
     count = 37
-    matrix = resources.keep(to_petsc(operator.dofmap, operator.stiffness()))
+    matrix = resources.keep(to_petsc(equation.dofmap, equation.stiffness()))
     state, product = map(resources.keep, matrix.createVecs())
     state.array[:] = runner.states[0].rows[:] = np.random.default_rng(WORLD.rank).normal(size=rows)
-    dt = 1 / cheap_spectrum(operator).upper_bound
+    dt = 1 / cheap_spectrum(equation).upper_bound
     for _ in range(count):
         matrix.mult(state, product)
-        state.array[:] -= dt * product.array / operator.mass.lumped[:rows]
+        state.array[:] -= dt * product.array / equation.mass.lumped[:rows]
     sources = np.arange(count) % 2
     runner.run(Program(sources, 1 - sources, np.full(count, dt), np.eye(4)[sources], np.zeros(count)))
     assert runner.states[1].rows == pytest.approx(state.array, abs=1e-12)

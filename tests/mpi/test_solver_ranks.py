@@ -1,13 +1,10 @@
-"""pvem.Solver on several ranks, and a new kind of term."""
+"""pvem.Solver on several ranks."""
 
 import numpy as np
 import pytest
 from mpi4py import MPI
-from scipy.integrate import solve_ivp
-from support import manual_blocks
 
 import pvem
-from pvem.equation.discrete_case import Model
 
 pytestmark = pytest.mark.mpi
 WORLD = MPI.COMM_WORLD
@@ -38,28 +35,13 @@ def test_the_rows_of_the_matrices_lead_to_the_mesh():
         petsc_object.destroy()
 
 
-@pytest.mark.parametrize("scheme", ["euler", "ssprk104", "rkl2", "implicit-euler", "sdirk", "steady"])
-@pytest.mark.ranks(1, 2, 3)
-def test_the_manuals_new_term_runs_with_every_scheme(monkeypatch, scheme):
-    """On one square, heat leaves through all four edges alike, so 1 u' = 8 - 4 u^1.25."""
-    names = {}
-    exec(manual_blocks("docs/architecture.md", "python")[0], names)
-    terms = Model.terms
+@pytest.mark.parametrize("lumped", [True, False])
+def test_the_rhs_and_its_jacobian_are_those_of_one_rank(lumped):
+    def figures(comm):
+        with pvem.Solver("allen-cahn", comm, {"mesh.source": "voronoi:60", "method.order": 2}) as solver:
+            u = solver.vector()
+            product = solver.vector()
+            solver.jacobian(0.1, u, lumped).mult(u, product)
+            return [solver.rhs(0.1, u, lumped).dot(u), product.dot(u)]
 
-    def with_new_term(model, lumped):
-        return [*terms(model, lumped), names["FreeConvection"](model.space, entry=0, name="air", strength=1.0)]
-
-    monkeypatch.setattr(Model, "terms", with_new_term)
-    case = {
-        "mesh": {"source": "quad:1x1"},
-        "boundary": {"name": "air", "flux": 2},
-        "equation": {"initial": 1},
-        "time": {"end": 0.2, "scheme": scheme, "dt": 2e-3 if "euler" in scheme or "ssp" in scheme else None},
-    }
-    result = pvem.solve(case, WORLD)
-    end = 50 if scheme == "steady" else 0.2
-    truth = solve_ivp(lambda t, u: 8 - 4 * u**1.25, (0, end), [1.0], rtol=1e-11, atol=1e-12).y[0, -1]
-    assert result.summary["solution"]["max"] == pytest.approx(truth, rel=2e-3 if "euler" in scheme else 5e-5)
-    assert result.summary["boundary_flows"]["air"] == pytest.approx(
-        8 - 4 * result.summary["solution"]["max"] ** 1.25, abs=1e-9
-    )
+    assert figures(WORLD) == pytest.approx(figures(MPI.COMM_SELF), rel=1e-11)

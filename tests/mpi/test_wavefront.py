@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
-from support import model_of
+from support import discretize
 
+from pvem.base.work import Work
 from pvem.dofs.ghosted import update_ghosts
+from pvem.equation.spectral_bound import stiffness_bound
 
 pytestmark = pytest.mark.mpi
 WORLD = MPI.COMM_WORLD
@@ -37,21 +39,21 @@ def test_sweeps_agree_with_euler_steps(resources, name, order):
     from pvem.stepping.stages import Program, StageRunner
 
     case = CASES[name] | {"method": {"order": order}, "time": {"end": 1}}
-    operator = model_of(case, WORLD).operator(lumped=True)
-    rows = operator.dofmap.n_rows
-    runner = StageRunner(operator, resources)
-    state = np.zeros(operator.dofmap.n_local)
+    equation = discretize(case, WORLD).equation(lumped=True)
+    rows = equation.dofmap.n_rows
+    runner = StageRunner(equation, Work(), resources)
+    state = np.zeros(equation.dofmap.n_local)
     state[:rows] = runner.states[0].rows[:] = np.random.default_rng(WORLD.rank).random(rows)
-    dt = 1 / operator.linear_bound()
+    dt = 1 / stiffness_bound(equation)
     times = dt * np.arange(35)
-    stiffness = operator.stiffness()
+    stiffness = equation.stiffness()
     for time in times:
-        update_ghosts(operator.dofmap, state)
-        operator.dirichlet.impose(state, time)
+        update_ghosts(equation.dofmap, state)
+        equation.dirichlet.impose(state, time)
         rhs = -stiffness @ state
-        for term in (*operator.loads, *operator.nonlinear):
+        for term in (*equation.loads, *equation.other_terms):
             term.add_rhs(rhs, time, state)
-        state[:rows] += dt * rhs[:rows] / operator.mass.lumped[:rows]
+        state[:rows] += dt * rhs[:rows] / equation.mass.lumped[:rows]
     sources = np.arange(len(times)) % 2
     runner.run(Program(sources, 1 - sources, np.full(len(times), dt), np.eye(4)[sources], times))
     assert runner.states[1].rows == pytest.approx(state[:rows], abs=1e-12)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import simpson
-from support import as_arrays, check_real_mesh, model_of, octagons, real_meshes, solve
+from support import as_arrays, check_real_mesh, discretize, octagons, real_meshes, solve
 
 from pvem.mesh.generators import generate
 
@@ -157,4 +157,4 @@ def test_a_tag_can_fix_a_line_inside_the_domain():
 def test_real_meshes(row):
     check_real_mesh(row)
     for order in (1, 2, 3, 4):
-        assert model_of("patch", mesh__source=row["path"], method__order=order).mass.lumped.min() > 0
+        assert discretize("patch", mesh__source=row["path"], method__order=order).mass.lumped.min() > 0

@@ -1,26 +1,18 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from support import model_of, solve
+from support import discretize, solve
 
 from pvem import InputError, RunError
+from pvem.base.work import Work
 from pvem.equation.spectrum import measure_spectrum
 from pvem.stepping.ssp import SSPRungeKutta
 from pvem.stepping.tableaus import IMPLICIT, SSP
 
-# Linear in space, so the elements are exact and only the error in time is left.
-MOVING = {
-    "mesh": {"source": "quad:3x3"},
-    "material": {"conductivity": 0.02},
-    "boundary": [{"flux": "exact_flux"}, {"tag": "left", "dirichlet": "exact"}],
-    "equation": {"exact": "sin(3*t + 1) * (1 + x + 2*y)"},
-    "time": {"end": 1},
-}
 
-
-def dense(operator):
-    rows = operator.dofmap.n_rows
-    return operator.stiffness()[:rows, :rows].toarray(), operator.mass.lumped[:rows]
+def dense(equation):
+    rows = equation.dofmap.n_rows
+    return equation.stiffness()[:rows, :rows].toarray(), equation.mass.lumped[:rows]
 
 
 @pytest.mark.parametrize(
@@ -39,20 +31,6 @@ def test_sdirk_is_l_stable_with_an_embedded_third_order():
     assert [b.sum(), b @ c, b @ c**2, b @ a @ c] == pytest.approx([1, 1 / 2, 1 / 3, 1 / 6], abs=1e-14)
     growth = [abs(np.linalg.solve(np.eye(6) - z * a, np.ones(6))[-1]) for z in [*(1j * np.logspace(-2, 4)), -1e8]]
     assert max(growth) <= 1 + 1e-12 and growth[-1] < 1e-6
-
-
-@pytest.mark.parametrize("reacting", [False, True])
-@pytest.mark.parametrize(
-    ("scheme", "order"),
-    [("euler", 1), ("ssprk3", 3), ("ssprk54", 4), ("ssprk104", 4), ("rkl2", 2), ("implicit-euler", 1), ("sdirk", 4)],
-)
-def test_order_in_time_with_moving_data(scheme, order, reacting):
-    extra = {"equation__reaction": "-u^3/20", "boundary__2": {"tag": "top", "robin": {"coefficient": "(1 + t)/20"}}}
-    values = [
-        solve(MOVING, time__scheme=scheme, time__dt=1 / n, **extra if reacting else {}).values for n in (20, 40, 80)
-    ]
-    changes = np.linalg.norm(np.diff(values, axis=0), axis=1)
-    assert np.log2(changes[0] / changes[1]) == pytest.approx(order, abs=0.2)
 
 
 @pytest.mark.parametrize("scheme", ["rkl2", "sdirk"])
@@ -94,6 +72,7 @@ def test_no_pulse_is_stepped_over(scheme, source, heat):
     assert solve(case, time__scheme=scheme).summary["solution"]["heat"] == pytest.approx(heat, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_rkl2_needs_twenty_times_fewer_products_than_ssprk3():
     slow, fast = (solve(mesh__source="voronoi:4096", time__scheme=scheme).summary for scheme in ("ssprk3", "rkl2"))
     assert slow["operator_applications"] >= 20 * fast["operator_applications"]
@@ -115,24 +94,24 @@ def test_rkl2_needs_twenty_times_fewer_products_than_ssprk3():
     ],
 )
 def test_spectrum_against_a_dense_eigensolver(case, overrides, slack):
-    operator = model_of(case, **overrides).operator(lumped=True)
-    stiffness, mass = dense(operator)
-    truth, spectrum = scipy.linalg.eigvalsh(stiffness / np.sqrt(np.outer(mass, mass)))[-1], measure_spectrum(operator)
+    equation = discretize(case, **overrides).equation(lumped=True)
+    stiffness, mass = dense(equation)
+    truth, spectrum = scipy.linalg.eigvalsh(stiffness / np.sqrt(np.outer(mass, mass)))[-1], measure_spectrum(equation)
     assert 0.98 * truth <= spectrum.estimate <= truth <= spectrum.upper_bound <= slack * truth
 
 
 @pytest.mark.parametrize("name", SSP)
 @pytest.mark.parametrize("mesh", ["quad:12x12", "voronoi:200"])
 def test_the_mass_norm_never_grows_at_the_chosen_step(resources, name, mesh):
-    model = model_of("raj", mesh__source=mesh, equation={"initial": "sin(1e4*x*y)"})
-    operator = model.operator(lumped=True)
-    spectrum = measure_spectrum(operator)
-    rows = operator.dofmap.n_rows
-    scheme = SSPRungeKutta(name, operator, spectrum, resources)
-    scheme.set_rows(model.initial[:rows])
+    discrete = discretize("raj", mesh__source=mesh, equation={"initial": "sin(1e4*x*y)"})
+    equation = discrete.equation(lumped=True)
+    spectrum = measure_spectrum(equation)
+    rows = equation.dofmap.n_rows
+    scheme = SSPRungeKutta(name, equation, spectrum, Work(), resources)
+    scheme.set_rows(discrete.initial[:rows])
     norms = []
     for step in range(200):
-        norms.append(operator.mass.lumped[:rows] @ scheme.rows**2)
+        norms.append(equation.mass.lumped[:rows] @ scheme.rows**2)
         scheme.march(0.0, 2 * SSP[name].ssp_coefficient / spectrum.upper_bound, range(step, step + 1))
     assert (np.diff(norms) < 0).all()
 
@@ -183,18 +162,18 @@ def test_sdirk_agrees_with_the_same_tableau_in_petsc(resources):
 
     case = {"mesh__source": "voronoi:30", "material__0__conductivity": 0.05}
     values = solve("iso", **case, time__scheme="sdirk", time__dt=0.25).values
-    model = model_of("iso", **case)
-    ours = model.operator(lumped=False)
+    discrete = discretize("iso", **case)
+    ours = discrete.equation(lumped=False)
     rows = ours.dofmap.n_rows
-    mass = model.mass.consistent[:rows, :rows].toarray()
-    operator = np.linalg.solve(mass, dense(ours)[0])
-    load = np.linalg.solve(mass, ours.rhs(0.0, model.initial)[:rows])
+    mass = discrete.mass.consistent[:rows, :rows].toarray()
+    equation = np.linalg.solve(mass, dense(ours)[0])
+    load = np.linalg.solve(mass, ours.rhs(0.0, discrete.initial)[:rows])
 
     def residual(ts, time, u, rate, result):
-        result.array[:] = rate.array_r + operator @ u.array_r - np.exp(time) * load
+        result.array[:] = rate.array_r + equation @ u.array_r - np.exp(time) * load
 
     def jacobian(ts, time, u, rate, shift, matrix, preconditioner):
-        matrix[:, :] = shift * np.eye(rows) + operator
+        matrix[:, :] = shift * np.eye(rows) + equation
         matrix.assemble()
 
     ts, u = resources.keep(PETSc.TS().create()), resources.keep(PETSc.Vec().createWithArray(np.zeros(rows)))

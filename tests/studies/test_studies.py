@@ -126,7 +126,7 @@ def test_each_cost_lands_in_its_column_once(study, monkeypatch):
         monkeypatch.setattr(f"pvem.{module}.perf_counter", lambda: clock[0])
     charge("pvem.mesh.generators.generate", 1000)
     charge("pvem.equation.discrete_case.build_fields", 2)
-    charge("pvem.solver.choose.measure_spectrum", 3)
+    charge("pvem.stepping.choose.measure_spectrum", 3)
     charge("pvem.linalg.multigrid.Multigrid.set_up", 7)
     charge("pvem.stepping.stages.StageRunner.run", 5)
     charge("pvem.linalg.linear_solver.LinearSolver.solve", 21)

@@ -15,9 +15,9 @@ _POROUS_UNDERSHOOT = 0.5  # for a K that vanishes with u, and so has fronts that
 
 
 def unit_stiffness(batch: Batch, inside: Array, stabilization: float) -> tuple[Array, Array]:
-    """Of the cells `inside`: the stiffness for K = 1, shape (cells, N, N), and a diagonal that bounds it, (cells, N).
+    """Return the stiffness for K = 1 of the cells `inside`, shape (cells, N, N), and a diagonal that bounds it.
 
-    That is the cell's lumped mass times its largest eigenvalue.
+    That has the shape (cells, N), and is the cell's lumped mass times its largest eigenvalue.
     """
     one = batch.weighted(np.ones((batch.polygons.count, 1)))
     stiffness = batch.elements.stiffness(one, 0 * one, one, stabilization)[inside]
@@ -27,7 +27,7 @@ def unit_stiffness(batch: Batch, inside: Array, stabilization: float) -> tuple[A
 
 
 def margins(material: Material, time: float, samples: Iterable[tuple[Array, Array, Array]]) -> tuple[float, float, str]:
-    """As `Term.state_margins`, from values of u with the least and the largest eigenvalue of K there."""
+    """Return the `state_margins`, from values of u with the least and the largest eigenvalue of K there."""
     least = 0.0
     largest = 0.0
     where = np.nan

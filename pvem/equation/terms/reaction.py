@@ -7,15 +7,19 @@ import numpy as np
 
 from pvem.base.arrays import Array, ranges
 from pvem.base.errors import RunError
+from pvem.equation.scale import Scale
 from pvem.equation.terms.base import Term
 from pvem.equation.terms.pointwise import Group, PointwiseRates, fits_kernel
 from pvem.equation.terms.slopes import slope_in
+from pvem.equation.terms.strong_form import Piece, VolumeRate
+from pvem.formula.calculus import has_constant_slopes
 from pvem.formula.expression import Node, other_field, variable
 from pvem.formula.formula import Formula
 from pvem.formula.regularize import replace_parts, soften_powers, switches_in_space, switches_in_u, without_modulo
 from pvem.kernels.block_matrix import BlockMatrix, add_product, block_matrix
 from pvem.kernels.compiled import kernel
 from pvem.linalg.sparse import Blocks, single_entries, sum_of_blocks
+from pvem.linalg.structure import Structure
 from pvem.space.cells import Cells
 from pvem.space.collocation import collocation
 
@@ -23,17 +27,24 @@ _POINTS = 2**14  # at a time: enough to hide the interpreter, and few enough to 
 _RESOLUTION = 1e-7  # of a field's size: below it a fractional power is taken as linear
 
 
+def reaction_form(field: int, reaction: Formula) -> list[Piece]:
+    """Return a reaction's strong form, which a derived source needs before the term can be built."""
+    return [VolumeRate(field, reaction)] if reaction else []
+
+
 class Reaction(Term):
-    """F = M1 I(r): r is interpolated, and multiplied by the run's own mass for a capacity of 1.
+    """This is F = M1 I(r): r is interpolated, and multiplied by the run's own mass for a capacity of 1.
 
     The *members* are the fields that react, and after them those that are only read. Values at the points have the
     shape (members, points), and rates (fields that react, points).
     """
 
-    knows_norms = True
-
-    def __init__(self, reactions: Sequence[Formula], cells: Sequence[Cells], lumped: bool, sizes: Array) -> None:
-        """`reactions`, `cells` and the typical `sizes` have an item for each field of the case."""
+    def __init__(
+        self, reactions: Sequence[Formula], cells: Sequence[Cells], lumped: bool, scales: Sequence[Scale]
+    ) -> None:
+        """`reactions`, `cells` and `scales` have an item for each field of the case."""
+        self.strong_form = [piece for field, each in enumerate(reactions) for piece in reaction_form(field, each)]
+        sizes = np.array([scale.size for scale in scales])
         names = [other_field(each.space.name) for each in cells]
         given = {
             field: reaction.derived(replace_parts(reaction.node, {variable("u"): variable(names[field])}))
@@ -47,7 +58,9 @@ class Reaction(Term):
         self._dofmap = cells[0].space.dofmap
         self._is_nodal = cells[0].space.order == 1
         self._is_diagonal = lumped and self._is_nodal
-        self.is_symmetric = self._is_diagonal and len(self._members) == 1
+        self.is_linear = all(has_constant_slopes(each.node) for each in self.formulas)
+        if len(self._members) == 1:
+            self.structure = self._structure_of_one_field(len(cells[0].materials))
 
         switches = {node: each.derived(node) for each in self.formulas for node in switches_in_space(each.node)}
         uses_position = any(each.uses("x", "y") for each in self.formulas)
@@ -71,26 +84,34 @@ class Reaction(Term):
         self._pointwise: PointwiseRates | None = None
         self._last_shares: tuple[Array, Array] | None = None
 
-    def add_rhs(self, rhs: Array, time: float, state: Array) -> None:
-        fields = self._at_points(state)
+    def _structure_of_one_field(self, material_count: int) -> Structure:
+        """A slope that is constant in each material multiplies each cell's mass, which is symmetric and definite."""
+        slope = slope_in(self.formulas[0], self._names[0])
+        if self.is_linear and slope.node.variables <= {"material"}:
+            is_loss = (slope(material=np.arange(material_count, dtype=float)) <= 0).all()
+            return Structure.DEFINITE if is_loss else Structure.SYMMETRIC
+        return Structure.SYMMETRIC if self._is_diagonal else Structure.GENERAL
+
+    def add_rhs(self, rhs: Array, time: float, values: Array) -> None:
+        fields = self._at_points(values)
         rates = self._evaluate(self._all_rates, time, fields, len(self._rates))
         self._note_if_undefined(rates, fields)
         add_product(self._weights, rates.ravel(), rhs)
 
-    def jacobian(self, time: float, state: Array) -> Iterator[Blocks]:
-        fields = self._at_points(state)
+    def jacobian(self, time: float, values: Array) -> Iterator[Blocks]:
+        fields = self._at_points(values)
         for pair, (rows, columns, points, factors) in self._products.items():
             slopes = self._slope(pair, time, fields)
             yield single_entries(rows, columns, factors * slopes[points])
 
-    def touched_dofs(self, state: Array) -> Iterator[Array]:
+    def touched_dofs(self, values: Array) -> Iterator[Array]:
         yield self._points.dofs
 
-    def block_norms(self, scaling: Array, time: float, state: Array) -> Array:
+    def block_norms(self, scaling: Array, time: float, values: Array) -> Array:
         """With the lumped mass, M^-1 dF/du is similar to the matrix with (dr_k/du_l) / sqrt(c_k c_l) at each point."""
         norms = np.zeros((len(self._dofmap.fields),) * 2)
         shares = self._shares(scaling)
-        for part, variables in self._in_parts(self._at_points(state)):
+        for part, variables in self._in_parts(self._at_points(values)):
             for (row, column), slope in self._slopes.items():
                 slopes = np.broadcast_to(slope(t=time, **variables), shares[row, part].shape)
                 block = self._members[row], self._members[column]
@@ -117,10 +138,10 @@ class Reaction(Term):
         add_product(self._weights, self._evaluate(self._jumps, time, fields, len(self._rates)).ravel(), change)
         return change
 
-    def check(self, times: Array, state: Array) -> None:
-        """At the nodes, since the values inside a cell may undershoot even at the start."""
+    def check(self, times: Array, values: Array) -> None:
+        """Check at the nodes, since the values inside a cell may undershoot even at the start."""
         at_nodes = self._points.is_node
-        variables = {name: values[at_nodes] for name, values in (self._variables | self._at_points(state)).items()}
+        variables = {name: column[at_nodes] for name, column in (self._variables | self._at_points(values)).items()}
         for reaction in self._as_given:
             reaction.finite(t=times[0], **variables)
 
@@ -135,13 +156,13 @@ class Reaction(Term):
                     "if it only strays there, guard the formula with max or min, as in log(max(u, 1e-9))"
                 )
 
-    def _at_points(self, state: Array) -> dict[str, Array]:
+    def _at_points(self, values: Array) -> dict[str, Array]:
         dofs = self._points.dofs
         if self._is_nodal:
-            return dict(zip(self._names, state.take(dofs)))
-        values = np.zeros(dofs.size)
-        add_product(self._values, state, values)
-        return dict(zip(self._names, values.reshape(dofs.shape)))
+            return dict(zip(self._names, values.take(dofs)))
+        at_points = np.zeros(dofs.size)
+        add_product(self._values, values, at_points)
+        return dict(zip(self._names, at_points.reshape(dofs.shape)))
 
     @cached_property
     def _values(self) -> BlockMatrix:
@@ -152,7 +173,7 @@ class Reaction(Term):
         return block_matrix(self._points.weights)
 
     def _shares(self, scaling: Array) -> Array:
-        """1 / sqrt(c) at the points whose dofs are own rows, and else 0: shape (members, points)."""
+        """Return 1 / sqrt(c) at the points whose dofs are own rows, and else 0: shape (members, points)."""
         if self._last_shares is None or self._last_shares[0] is not scaling:
             dofs = self._points.dofs
             volumes = np.bincount(dofs.ravel(), np.tile(self._points.volumes, len(dofs)), len(scaling))
@@ -160,7 +181,7 @@ class Reaction(Term):
         return self._last_shares[1]
 
     def _in_parts(self, fields: Mapping[str, Array]) -> Iterator[tuple[slice, dict[str, Array]]]:
-        """Runs of points, each with the variables there."""
+        """Yield runs of points, each with the variables there."""
         variables = {**self._variables, **fields}
         for start in range(0, len(self._points.volumes), _POINTS):
             part = slice(start, start + _POINTS)
@@ -186,7 +207,7 @@ class Reaction(Term):
 
     @cached_property
     def _jumps(self) -> Formula:
-        """Each r, less r with its switches as they were before."""
+        """This is each r, less r with its switches as they were before."""
         earlier = {variable(name): variable(f"before {name}") for name in self._names}
         jumps = []
         for rate in self._rates:
@@ -197,7 +218,7 @@ class Reaction(Term):
 
     @cached_property
     def _products(self) -> dict[tuple[int, int], tuple[Array, Array, Array, Array]]:
-        """dF_k/du_l = weights_k diag(dr_k/du_l) values_l, as entries: their rows, columns, points and factors."""
+        """These are the rows, columns, points and factors of the entries of weights_k diag(dr_k/du_l) values_l."""
         count = len(self._points.volumes)
         size = self._dofmap.n_local
         all_weights = sum_of_blocks(self._points.weights, (size, len(self._rates) * count))
@@ -220,7 +241,7 @@ def _stacked(formulas: Sequence[Formula]) -> Formula:
 
 @kernel
 def _largest_product(slopes: Array, left: Array, right: Array) -> float:
-    """Of those that are finite: a term such as sqrt(u) is, where its slope is not."""
+    """Return the largest that is finite, since a term such as sqrt(u) is finite where its slope is not."""
     largest = 0.0
     for point in range(len(slopes)):
         product = abs(slopes[point]) * left[point] * right[point]

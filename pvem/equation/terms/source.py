@@ -10,6 +10,7 @@ from pvem.base.arrays import Array
 from pvem.base.errors import Warn
 from pvem.equation.terms.base import Load, SeparableLoad, Term
 from pvem.equation.terms.narrow_source import refined_loads
+from pvem.equation.terms.strong_form import VolumeRate
 from pvem.equation.terms.support import Support
 from pvem.formula.calculus import separate
 from pvem.formula.formula import Formula
@@ -25,7 +26,7 @@ _NEGLIGIBLE = 1e-16  # of a source's peak
 
 
 class SeparableSourceAssembler:
-    """Integrates each F(x, y) once: b_i = integral(F P0 psi_i)."""
+    """This integrates each F(x, y) once: b_i = integral(F P0 psi_i)."""
 
     def __init__(self, source: Formula, cells: Cells) -> None:
         products, _ = separate(source.node)
@@ -54,16 +55,20 @@ class SeparableSourceAssembler:
             refined_total, total_doubt = global_sum(comm, sums)
             if total_doubt > 0.01 * max(total, refined_total) > 0:
                 warn(f"{profile.key} varies too finely to be integrated to 1%; smooth it, or refine the mesh there")
-        return [SeparableLoad(factor, vector) for factor, vector in zip(self._factors, self._vectors)]
+        field = self._cells.space.field
+        return [
+            SeparableLoad(factor, vector, [VolumeRate(field, factor.derived(factor.node * profile.node))])
+            for factor, profile, vector in zip(self._factors, self._profiles, self._vectors)
+        ]
 
 
 def moving_part(source: Formula) -> Formula:
-    """What is left of a source when its separable parts are taken out."""
+    """Return what is left of a source when its separable parts are taken out."""
     return source.derived(separate(source.node)[1])
 
 
 def least_peak(source: Formula, quadratures: Sequence[Quadrature], times: Sequence[float], comm: MPI.Comm) -> float:
-    """The least of the largest |f| at each of these times, leaving out those at which f is 0. Collective."""
+    """Return the least of the largest |f| at these times, leaving out those at which f is 0. Collective."""
     peaks = np.zeros(len(times))
     for quadrature in () if source.has_callable else quadratures:
         peaks = np.fmax(peaks, [np.abs(source(t=time, **quadrature.variables)).max() for time in times])
@@ -71,10 +76,11 @@ def least_peak(source: Formula, quadratures: Sequence[Quadrature], times: Sequen
 
 
 class MovingSource(Load):
-    """F_i = integral(f P0 psi_i), taken at every time that it is asked for, wherever f is more than negligible."""
+    """This is F_i = integral(f P0 psi_i), taken afresh at each time, wherever f is more than negligible."""
 
     def __init__(self, source: Formula, quadratures: Sequence[Quadrature], space: Space, peak: float) -> None:
         """`peak` is at most the largest |f| of the run."""
+        self.strong_form = [VolumeRate(space.field, source)]
         self.formulas = [source]
         self._source = source
         self._quadratures = quadratures
@@ -83,24 +89,24 @@ class MovingSource(Load):
 
     @cached_property
     def _sums(self) -> Array:
-        """For eight times side by side, which only the explicit schemes ask for."""
+        """This is scratch for eight times side by side, which only the explicit schemes ask for."""
         return aligned_zeros(self._size * WIDTH)
 
-    def add_rhs(self, rhs: Array, time: float, state: Array) -> None:
+    def add_rhs(self, rhs: Array, time: float, values: Array) -> None:
         for quadrature in self._support.during(time, time):
-            quadrature.add_integrals(rhs, quadrature.evaluate(self._source, time, state))
+            quadrature.add_integrals(rhs, quadrature.evaluate(self._source, time, values))
 
     def fill_rates(self, rates: Array, times: Array, inverse_mass: Array) -> None:
-        """One time in each vector lane, so that the basis is read once for all."""
+        """Each vector lane takes one time, so that the basis is read once for all."""
         for quadrature in self._support.during(times.min(), times.max()):
             values = np.zeros((WIDTH, *quadrature.weights.shape))
             values[: len(times)] = self._source(t=times[:, None, None], **quadrature.variables)
             _integrate(quadrature.dofs, quadrature.basis, quadrature.weights, values, self._sums)
         _deal_out(self._sums, inverse_mass, rates)
 
-    def check(self, times: Array, state: Array) -> None:
+    def check(self, times: Array, values: Array) -> None:
         for quadrature in self._quadratures:
-            quadrature.evaluate(self._source, times[0], state, checked=True)
+            quadrature.evaluate(self._source, times[0], values, checked=True)
 
 
 @kernel

@@ -13,13 +13,16 @@ import numpy as np
 from pvem.base.arrays import Array
 from pvem.case.physics import Material
 from pvem.element.base import transposed
+from pvem.equation.scale import Scale
 from pvem.equation.terms.base import Term
 from pvem.equation.terms.conductivity import margins, unit_stiffness
 from pvem.equation.terms.slopes import slope_in
+from pvem.equation.terms.strong_form import Conduction, Piece
 from pvem.formula.formula import Formula
 from pvem.formula.regularize import soften_powers
 from pvem.kernels.compiled import kernel
 from pvem.linalg.sparse import Blocks, add_entries
+from pvem.linalg.structure import Structure
 from pvem.space.cells import Batch, Cells
 from pvem.space.quadrature import values_at_points
 
@@ -28,7 +31,7 @@ _CELLS = 2**13  # of a group at order 1: enough to hide the interpreter
 
 @dataclass(frozen=True)
 class _Group:
-    """Cells of one size and one material. With N dofs and Q points in each:"""
+    """These are cells of one size and one material, with N dofs and Q points in each."""
 
     # For u, and for each other field that K reads.
     field_dofs: dict[str, Array]  # (cells, N)
@@ -47,93 +50,95 @@ class _Group:
     def dofs(self) -> Array:
         return self.field_dofs["u"]
 
-    def fields(self, state: Array) -> dict[str, Array]:
-        """At the points, shape (cells, Q)."""
-        return {name: values_at_points(dofs, self.values[name], state) for name, dofs in self.field_dofs.items()}
+    def fields(self, values: Array) -> dict[str, Array]:
+        """Return each field at the points, shape (cells, Q)."""
+        return {name: values_at_points(dofs, self.values[name], values) for name, dofs in self.field_dofs.items()}
 
 
 class VariableDiffusion(Term):
-    """In the cells of one material."""
+    """This acts in the cells of one material."""
 
     is_conservative = True
-    is_diffusive = True
-    watches_state = True
 
-    def __init__(self, material: Material, groups: list[_Group], is_packed: bool, typical_size: float) -> None:
-        sizes = dict.fromkeys(_fields_of(material), 0.0) | {"u": typical_size}
+    def __init__(
+        self, material: Material, groups: list[_Group], is_packed: bool, scale: Scale, strong_form: list[Piece]
+    ) -> None:
+        self.strong_form = strong_form
+        sizes = dict.fromkeys(_fields_of(material), 0.0) | {"u": scale.size}
         tensor = material.conductivity
         entries = [tensor.xx] if tensor.is_scalar else list(tensor)
         resolutions = {name: 1e-12 * size for name, size in sizes.items()}
         self.formulas = [entry.derived(soften_powers(entry.node, resolutions)) for entry in entries]
-        self.is_symmetric = not any(entry.fields for entry in tensor)
+        self.structure = Structure.GENERAL if any(entry.fields for entry in tensor) else Structure.SYMMETRIC
         self._material = material
         self._groups = groups
         self._is_packed = is_packed
         self._slopes = {name: [slope_in(entry, name, sizes[name]) for entry in self.formulas] for name in sizes}
 
-    def add_rhs(self, rhs: Array, time: float, state: Array) -> None:
+    def add_rhs(self, rhs: Array, time: float, values: Array) -> None:
         for group in self._groups:
-            entries = _evaluate(self.formulas, group, time, state)
+            entries = _evaluate(self.formulas, group, time, values)
             if self._is_packed:
-                _add_packed(group.dofs, group.couplings, entries[0][:, 0], state, rhs)
+                _add_packed(group.dofs, group.couplings, entries[0][:, 0], values, rhs)
             else:
                 xx, xy, _, yy = entries if len(entries) == 4 else (entries[0], 0 * entries[0], None, entries[0])
                 arrays = group.gradients, group.weights, group.stabilizer, group.shape
-                _add_unpacked(group.dofs, *arrays, xx, xy, yy, state, rhs)
+                _add_unpacked(group.dofs, *arrays, xx, xy, yy, values, rhs)
 
-    def jacobian(self, time: float, state: Array) -> Iterator[Blocks]:
-        """-A(K) - sum over the points of A(dK/dv) u (P0 psi)^T, for each field v."""
+    def jacobian(self, time: float, values: Array) -> Iterator[Blocks]:
+        """Yield -A(K) - sum over the points of A(dK/dv) u (P0 psi)^T, for each field v."""
         for group in self._groups:
-            entries = _evaluate(self.formulas, group, time, state)
+            entries = _evaluate(self.formulas, group, time, values)
             if self._is_packed:
                 unit = _unpacked(group)
-                unit_fluxes = transposed(unit @ state[group.dofs][..., None])
+                unit_fluxes = transposed(unit @ values[group.dofs][..., None])
                 stiffness = np.maximum(entries[0], 0)[..., None] * unit
             else:
                 stiffness = _stiffness(group, _clipped(entries))
             is_active = _least_eigenvalue(entries) >= 0
             for name, formulas in self._slopes.items():
-                slopes = _evaluate(formulas, group, time, state)
+                slopes = _evaluate(formulas, group, time, values)
                 slopes = [np.nan_to_num(slope, posinf=0, neginf=0) * is_active for slope in slopes]
                 if self._is_packed:
                     fluxes = slopes[0][..., None] * unit_fluxes
                 else:
-                    fluxes = _cell_fluxes(group, _as_tensor(slopes), state)
+                    fluxes = _cell_fluxes(group, _as_tensor(slopes), values)
                 change = transposed(fluxes) @ group.values[name]
                 yield Blocks(group.dofs, group.field_dofs[name], -change - stiffness if name == "u" else -change)
 
-    def touched_dofs(self, state: Array) -> Iterator[Array]:
+    def touched_dofs(self, values: Array) -> Iterator[Array]:
         return (dofs for group in self._groups for dofs in group.field_dofs.values())
 
-    def add_spectral_bound(self, bound: Array, scaling: Array, time: float, state: Array) -> None:
+    def add_spectral_bound(self, bound: Array, scaling: Array, time: float, values: Array) -> None:
         """A cell's stiffness is at most its largest K times that for K = 1. The change of K with u is left out."""
         sums = np.zeros_like(bound)
         for group in self._groups:
-            largest = _largest_eigenvalue(_evaluate(self.formulas, group, time, state)).max(axis=1, keepdims=True)
+            largest = _largest_eigenvalue(_evaluate(self.formulas, group, time, values)).max(axis=1, keepdims=True)
             add_entries(sums, group.dofs, np.maximum(largest, 0) * group.eigenvalues)
         bound += scaling**2 * sums
 
-    def check(self, times: Array, state: Array) -> None:
+    def check(self, times: Array, values: Array) -> None:
         for group in self._groups:
-            variables = {**group.variables, "t": times[0], **group.fields(state)}
+            variables = {**group.variables, "t": times[0], **group.fields(values)}
             entries = [formula.finite(**variables) for formula in self.formulas]
             if len(entries) == 4:
                 is_symmetric = abs(entries[1] - entries[2]) <= 1e-10 * abs(entries[0] + entries[3])
                 self.formulas[1].require(is_symmetric, "is not symmetric", "make xy equal to yx", variables)
 
-    def state_margins(self, time: float, state: Array) -> tuple[float, float, str]:
+    def state_margins(self, time: float, values: Array) -> tuple[float, float, str]:
         def sample(group: _Group) -> tuple[Array, Array, Array]:
-            entries = _evaluate(self.formulas, group, time, state)
-            return group.fields(state)["u"], _least_eigenvalue(entries), _largest_eigenvalue(entries)
+            entries = _evaluate(self.formulas, group, time, values)
+            return group.fields(values)["u"], _least_eigenvalue(entries), _largest_eigenvalue(entries)
 
         return margins(self._material, time, map(sample, self._groups))
 
 
 class VariableDiffusionAssembler:
-    """For one material."""
+    """This serves one material."""
 
     def __init__(self, cells: Cells, index: int, all_cells: Sequence[Cells]) -> None:
         """`all_cells` has those of each field."""
+        self.strong_form: list[Piece] = [Conduction(cells.space.field, index, cells.materials[index].conductivity)]
         self._cells = cells
         self._others = {
             name: all_cells[cells.space.fields_by_variable[name]]
@@ -153,10 +158,14 @@ class VariableDiffusionAssembler:
             batches = {"u": batch} | {name: cells.like(batch) for name, cells in self._others.items()}
             runs[-1].append(_group(self._cells, batches, inside, self._is_packed))
 
-    def finish(self, typical_size: float) -> Term:
-        groups = [_joined(run) for runs in self._runs_by_size.values() for run in runs]
-        groups.sort(key=lambda group: group.dofs[0, 0])
-        return VariableDiffusion(self._cells.materials[self._index], groups, self._is_packed, typical_size)
+    def finish(self) -> None:
+        self._groups = [_joined(run) for runs in self._runs_by_size.values() for run in runs]
+        self._groups.sort(key=lambda group: group.dofs[0, 0])
+        self._runs_by_size.clear()
+
+    def term(self, scale: Scale) -> Term:
+        material = self._cells.materials[self._index]
+        return VariableDiffusion(material, self._groups, self._is_packed, scale, self.strong_form)
 
 
 def _fields_of(material: Material) -> list[str]:
@@ -199,12 +208,12 @@ def _joined(groups: list[_Group]) -> _Group:
     return _Group(**join([vars(group) for group in groups]))
 
 
-def _evaluate(formulas: Sequence[Formula], group: _Group, time: float, state: Array) -> list[Array]:
-    """Each of shape (cells, Q)."""
-    fields = group.fields(state)
+def _evaluate(formulas: Sequence[Formula], group: _Group, time: float, values: Array) -> list[Array]:
+    """Return each formula at the points, shape (cells, Q)."""
+    fields = group.fields(values)
     shape = fields["u"].shape
-    values = [formula(t=time, **fields, **group.variables) for formula in formulas]
-    return [each if each.shape == shape else np.full(shape, each) for each in values]
+    entries = [formula(t=time, **fields, **group.variables) for formula in formulas]
+    return [each if each.shape == shape else np.full(shape, each) for each in entries]
 
 
 def _least_eigenvalue(entries: list[Array]) -> Array:
@@ -219,20 +228,20 @@ def _largest_eigenvalue(entries: list[Array]) -> Array:
 
 
 def _as_tensor(entries: list[Array]) -> Array:
-    """Shape (cells, Q, 2, 2)."""
+    """Return K from its one or four entries, shape (cells, Q, 2, 2)."""
     if len(entries) == 1:
         return entries[0][..., None, None] * np.eye(2)
     return np.stack(entries, axis=-1).reshape(*entries[0].shape, 2, 2)
 
 
 def _clipped(entries: list[Array]) -> Array:
-    """The tensor, shifted to be positive semi-definite."""
+    """Return the tensor, shifted to be positive semi-definite."""
     return _as_tensor(entries) - np.minimum(_least_eigenvalue(entries), 0)[..., None, None] * np.eye(2)
 
 
-def _cell_fluxes(group: _Group, tensor: Array, state: Array) -> Array:
-    """Each point's part of A(K) u, shape (cells, Q, N)."""
-    dofs = state[group.dofs]
+def _cell_fluxes(group: _Group, tensor: Array, values: Array) -> Array:
+    """Return each point's part of A(K) u, shape (cells, Q, N)."""
+    dofs = values[group.dofs]
     weighted = tensor * group.weights[..., None, None]
     flux = weighted @ (group.gradients @ dofs[:, None, :, None])
     scale = (weighted * group.shape).sum(axis=(2, 3))
@@ -241,7 +250,7 @@ def _cell_fluxes(group: _Group, tensor: Array, state: Array) -> Array:
 
 
 def _stiffness(group: _Group, tensor: Array) -> Array:
-    """A(K), shape (cells, N, N)."""
+    """Return A(K), shape (cells, N, N)."""
     count, _, _, size = group.gradients.shape
     weighted = tensor * group.weights[..., None, None]
     fluxes = (weighted @ group.gradients).reshape(count, -1, size)
@@ -258,14 +267,14 @@ def _unpacked(group: _Group) -> Array:
 
 
 @kernel
-def _add_packed(dofs: Array, couplings: Array, conductivity: Array, state: Array, rhs: Array) -> None:
+def _add_packed(dofs: Array, couplings: Array, conductivity: Array, values: Array, rhs: Array) -> None:
     """Each pair of vertices trades heat in proportion to their difference, which conserves it exactly."""
     count, size = dofs.shape
     u = np.empty(size)
     gains = np.empty(size)
     for c in range(count):
         for i in range(size):
-            u[i] = state[np.uint32(dofs[c, i])]
+            u[i] = values[np.uint32(dofs[c, i])]
             gains[i] = 0.0
         k = 0.0 if conductivity[c] < 0 else conductivity[c]
         pair = np.uint32(0)
@@ -289,16 +298,16 @@ def _add_unpacked(
     xx: Array,
     xy: Array,
     yy: Array,
-    state: Array,
+    values: Array,
     rhs: Array,
 ) -> None:
-    """rhs -= A(K) u, with K shifted as in `_clipped`. The arrays are those of `_Group`."""
+    """Subtract A(K) u from `rhs`, with K shifted as in `_clipped`. The arrays are those of `_Group`."""
     count, points, _, size = gradients.shape
     u = np.empty(size)
     losses = np.empty(size)
     for c in range(count):
         for i in range(size):
-            u[i] = state[np.uint32(dofs[c, i])]
+            u[i] = values[np.uint32(dofs[c, i])]
             losses[i] = 0.0
         scale = 0.0
         for q in range(points):

@@ -4,15 +4,18 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from pvem.base.arrays import Array
-from pvem.equation.equation import Operator
-from pvem.monitors.bounds.limiter import Limiter, Weights, Workspace
+from pvem.equation.equation import Equation
+from pvem.monitors.bounds.data_check import DataCheck
+from pvem.monitors.bounds.limiter import Limiter, LimiterScratch, Weights
 from pvem.parallel.collective import global_max, global_sum
-from pvem.stepping.stepper import Scheme
+from pvem.stepping.integrator import Integrator, Monitor
+from pvem.stepping.step_size import Position
+from pvem.stepping.stepper import Step
 
 _ROUND_OFF = 4 * float(np.finfo(float).eps)
 # Found by trial. With a ratio of 2 in place of 7, `rkl2` creeps where the limiting never ends.
@@ -22,7 +25,7 @@ _CHANGE_MULTIPLE = 0.2
 
 @dataclass
 class Record:
-    """Of one field, since t = 0."""
+    """This is what limiting has done to one field since t = 0."""
 
     heat_moved: float = 0.0
     heat_added: float = 0.0
@@ -32,21 +35,13 @@ class Record:
     warnings: list[str] = field(default_factory=list)
 
 
-class DataWatch(Protocol):
-    """Tells the overshoots of the method from those of the data. Each method returns a warning, or nothing."""
-
-    def fixed_values(self, side: int, time: float) -> str: ...
-
-    def pushes(self, side: int, operator: Operator, time: float, state: Array) -> str: ...
-
-
 @dataclass
 class BoundedField:
     name: str
     bounds: tuple[float, float]
     dofs: Array
     limiter: Limiter
-    data: DataWatch
+    data: DataCheck
     record: Record = field(default_factory=Record)
 
     def summary(self) -> dict[str, Any]:
@@ -61,78 +56,82 @@ class BoundedField:
         }
 
 
-class Bounds:
-    """Every method is collective."""
+class Bounds(Monitor):
+    """This limits the state after every step. It is also the `ErrorDiscount` for what that does to error control."""
 
-    def __init__(self, fields: Sequence[BoundedField], workspace: Workspace, warn: Callable[[str], None]) -> None:
+    watches_every_step = True
+
+    def __init__(self, fields: Sequence[BoundedField], workspace: LimiterScratch, warn: Callable[[str], None]) -> None:
         self.fields = fields
         self._workspace = workspace
         self._warn = warn
-        self._weights: dict[Operator, Weights] = {}  # `auto` may change the mass on the way
+        self._weights: dict[Equation, Weights] = {}  # `auto` may change the mass on the way
 
-    def enforce(self, scheme: Scheme, time: float, dt: float) -> None:
-        """After a step of `dt` that has reached `time`. A state that is not finite is left for the run to report."""
-        surveys = global_max(scheme.operator.comm, [each.limiter.survey(scheme.rows) for each in self.fields])
+    def after_step(self, integrator: Integrator) -> None:
+        """A state that is not finite is left for the run to report."""
+        surveys = global_max(integrator.equation.comm, [each.limiter.survey(integrator.rows) for each in self.fields])
         if not np.isfinite(surveys).all():
             return
         all_sides = [np.flatnonzero(excess > _ROUND_OFF * size) for *excess, size in surveys]
-        self._watch_data(scheme, time, dt, all_sides)
+        self._watch_data(integrator, all_sides)
         for each in self.fields:
             each.record.last_change = 0.0
         if not surveys[:, :2].any():
             return
-        rows = scheme.rows.copy()
+        rows = integrator.rows.copy()
         for each, sides in zip(self.fields, all_sides):
             may_add = [left_at is None for left_at in each.record.left_at]
-            moved, added = each.limiter.apply(rows, self._weights_of(scheme.operator), sides.tolist(), may_add)
+            moved, added = each.limiter.apply(rows, self._weights_of(integrator.equation), sides.tolist(), may_add)
             each.record.heat_moved += moved
             each.record.heat_added += added
-        for each, change in zip(self.fields, self._norms(rows - scheme.rows)):
+        for each, change in zip(self.fields, self._norms(rows - integrator.rows)):
             each.record.last_change = change
-        scheme.set_rows(rows)
+        integrator.set_rows(rows)
 
-    def discounted_error(self, scheme: Scheme) -> Array:
-        """The estimated error of the last attempt, less what stems from limiting the state before it.
+    def discounted_error(self, step: Step, error: Array) -> Array:
+        """Return the estimated error of a step, less what stems from limiting the state before it.
 
         Limiting excites the fastest modes, and the next limiting undoes their decay. Steps that followed this would be
         as short as those of the SSP schemes. So a field that was limited may err by a multiple of that change. And
         since the estimate of `rkl2` magnifies such modes, a row's error counts only up to a multiple of its own step.
         """
-        error = scheme.error()
         limited = [each for each in self.fields if each.record.last_change]
         if not limited:
             return error
         error = np.abs(error)
         for rows in (each.limiter.rows for each in limited):
-            error[rows] = np.minimum(error[rows], _STEP_MULTIPLE * np.abs(scheme.trial_rows[rows] - scheme.rows[rows]))
+            error[rows] = np.minimum(error[rows], _STEP_MULTIPLE * np.abs(step.new[rows] - step.old[rows]))
         for each, norm in zip(self.fields, self._norms(error)):
             if norm > 0:
                 error[each.limiter.rows] *= max(0.0, 1 - _CHANGE_MULTIPLE * each.record.last_change / norm)
         return error
 
-    def longest_step(self, time: float, longest_so_far: float) -> float:
+    def longest_step(self, position: Position) -> float:
         """While the error is discounted, steps grow with the time, and by powers of 2 to spare factorising."""
         if not any(each.record.last_change for each in self.fields):
             return math.inf
-        return max(longest_so_far, 2.0 ** math.floor(math.log2(time / 4) + 1e-6))
+        return max(position.longest_dt, 2.0 ** math.floor(math.log2(position.time / 4) + 1e-6))
 
     def _norms(self, rows: Array) -> list[float]:
         squares = [np.square(rows[each.limiter.rows]).sum() for each in self.fields]
         return np.sqrt(global_sum(self._workspace.dofmap.comm, squares)).tolist()
 
-    def summary(self, name: str) -> dict[str, Any] | None:
-        return next((each.summary() for each in self.fields if each.name == name), None)
+    def field_summary(self, name: str) -> dict[str, Any]:
+        return {"bounds": next((each.summary() for each in self.fields if each.name == name), None)}
 
-    def memory(self) -> list[dict[str, Any]]:
-        return [asdict(each.record) for each in self.fields]
+    def saved(self) -> dict[str, Any]:
+        return {"bounds": [asdict(each.record) for each in self.fields]}
 
-    def recall(self, memory: list[dict[str, Any]]) -> None:
-        for each, saved in zip(self.fields, memory):
+    def restore(self, integrator: Integrator, progress: dict[str, Any]) -> None:
+        for each, saved in zip(self.fields, progress["bounds"]):
             each.record = Record(**copy.deepcopy(saved))
             for warning in each.record.warnings:
                 self._warn(warning)
 
-    def _watch_data(self, scheme: Scheme, time: float, dt: float, all_sides: list[Array]) -> None:
+    def _watch_data(self, integrator: Integrator, all_sides: list[Array]) -> None:
+        assert integrator.last_step is not None
+        time = integrator.time
+        dt = integrator.last_step.dt
         state = None
         for each, sides in zip(self.fields, all_sides):
             record = each.record
@@ -141,24 +140,24 @@ class Bounds:
                     continue
                 warning = each.data.fixed_values(side, time)
                 if not warning and side in sides:
-                    state = scheme.state(time) if state is None else state
+                    state = integrator.state().values if state is None else state
                     # Steps land on the jumps of the data, so the middle of a step lies inside any pulse.
-                    warning = each.data.pushes(side, scheme.operator, time - dt / 2, self._clipped(state, each))
+                    warning = each.data.pushes(side, integrator.equation, time - dt / 2, self._clipped(state, each))
                 if warning:
                     self._warn(warning)
                     record.left_at[side] = time
                     record.warnings.append(warning)
 
     def _clipped(self, state: Array, spared: BoundedField) -> Array:
-        """A copy in which the other fields are within their bounds, so that their overshoots do not count as data."""
+        """Return a copy with the other fields within their bounds, so that their overshoots do not count as data."""
         state = state.copy()
         for each in self.fields:
             if each is not spared:
                 state[each.dofs] = np.clip(state[each.dofs], *each.bounds)
         return state
 
-    def _weights_of(self, operator: Operator) -> Weights:
-        if operator not in self._weights:
-            row_sums = operator.times_mass(operator.mass.unit)
-            self._weights[operator] = self._workspace.weights(row_sums, operator.mass.lumped)
-        return self._weights[operator]
+    def _weights_of(self, equation: Equation) -> Weights:
+        if equation not in self._weights:
+            row_sums = equation.storage.times(equation.mass.unit)
+            self._weights[equation] = self._workspace.weights(row_sums, equation.mass.lumped)
+        return self._weights[equation]

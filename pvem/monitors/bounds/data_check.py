@@ -6,10 +6,11 @@ import numpy as np
 
 from pvem.base.arrays import Array, group_of
 from pvem.base.errors import InputError
-from pvem.equation.discrete_case import Model
-from pvem.equation.discrete_field import FieldModel
-from pvem.equation.equation import Operator
+from pvem.equation.discrete_case import DiscreteCase
+from pvem.equation.discrete_field import DiscreteField
+from pvem.equation.equation import Equation
 from pvem.equation.terms.base import PointLoad
+from pvem.equation.terms.strong_form import StrongForm
 from pvem.monitors.bounds.limiter import SIGNS
 from pvem.parallel.collective import global_max, global_sum
 from pvem.space.dirichlet import joined
@@ -20,26 +21,28 @@ _WORDS = ("below", "above")
 _REMEDY = "widen the bounds, or keep it within them"
 
 
-class BoundsCheck:
-    """Whether the data of a field leave one of its bounds: side 0 is the lower, and 1 the upper. All is collective.
+class DataCheck:
+    """This finds whether the data of a field leave its lower bound, side 0, or its upper. It is collective.
 
     By the maximum principle, u can first pass a bound b only at a Dirichlet value, or where the sources, reactions and
     boundary fluxes point outwards at u = b.
     """
 
-    def __init__(self, model: Model, field: FieldModel) -> None:
+    def __init__(self, discrete: DiscreteCase, field: DiscreteField, equation: Equation) -> None:
+        form = StrongForm(equation.terms, field.space.field, f"{discrete.case.origin}: method.bounds cannot be used")
+        self._source, self._reaction = form.volume_rates()
         assert field.physics.bounds is not None
-        self._model = model
+        self._discrete = discrete
         self._field = field
         self._bounds = field.physics.bounds
-        self._size = model.typical_sizes[field.space.field]
+        self._size = discrete.scales[field.space.field].size
         self._dofs = field.space.dofs.node_dofs
         self._rows = self._dofs[self._dofs < field.space.dofmap.n_rows]
         self._dirichlet = joined(list(field.dirichlet.values()))  # in the order of `space.fixed`
         self._values_move = self._dirichlet.data.changes_in_time
 
     def check_start(self) -> None:
-        self.check_rows(self._model.initial, self._field.physics.initial.key)
+        self.check_rows(self._discrete.initial, self._field.physics.initial.key)
         for side in (0, 1):
             if fault := self._fixed_outside(side, 0.0):
                 raise InputError(f"{fault}; {_REMEDY}")
@@ -54,7 +57,7 @@ class BoundsCheck:
     def _fixed_outside(self, side: int, time: float) -> str:
         fixed = self._field.space.fixed
         excesses = self._excess(side, self._dirichlet.data.at(time))
-        if not global_max(self._model.comm, excesses.max(initial=0.0)) > _NOISE * self._size:
+        if not global_max(self._discrete.comm, excesses.max(initial=0.0)) > _NOISE * self._size:
             return ""
         excess, entry, place = self._worst(fixed.dofs, excesses, fixed.entries)
         key = self._field.physics.boundaries[entry].formulas[0].key
@@ -65,9 +68,9 @@ class BoundsCheck:
         fault = self._values_move and np.isfinite(self._bounds[side]) and self._fixed_outside(side, time)
         return self._warning(fault) if fault else ""
 
-    def pushes(self, side: int, operator: Operator, time: float, state: Array) -> str:
-        """For a complete state that is not yet limited, which it overwrites."""
-        terms = [term for term in operator.terms if not term.is_conservative]
+    def pushes(self, side: int, equation: Equation, time: float, state: Array) -> str:
+        """Return a warning if a term drives the unlimited `state` outwards. This overwrites that state."""
+        terms = [term for term in equation.terms if not term.is_conservative]
         if not terms:
             return ""
         physics = self._field.physics
@@ -83,23 +86,22 @@ class BoundsCheck:
         # A basis function is negative in parts of a cell, so a load may point against its source. Such a load counts
         # only if the formula agrees at the vertex, or, for a source too narrow to show there, if its whole power does.
         counts = self._formula_pushes(side, rows, time, state)
-        if physics.source and not physics.reaction:
-            counts |= SIGNS[side] * global_sum(operator.comm, in_cells[self._rows].sum()) < 0
+        if self._source and not self._reaction:
+            counts |= SIGNS[side] * global_sum(equation.comm, in_cells[self._rows].sum()) < 0
         outwards = -SIGNS[side] * (elsewhere[rows] + np.where(counts, in_cells[rows], 0))
-        reach = outwards / operator.mass.lumped[rows] * self._model.case.settings.time.duration
-        if not global_max(operator.comm, np.nan_to_num(reach).max(initial=0.0)) > _VISIBLE * self._size:
+        reach = outwards / equation.mass.lumped[rows] * self._discrete.case.settings.time.duration
+        if not global_max(equation.comm, np.nan_to_num(reach).max(initial=0.0)) > _VISIBLE * self._size:
             return ""
         place = self._worst(rows, np.nan_to_num(reach))[2]
         return self._warning(
-            f"{self._model.case.origin}: at {place} and t = {time:.6g}, a source, reaction or boundary flux drives "
+            f"{self._discrete.case.origin}: at {place} and t = {time:.6g}, a source, reaction or boundary flux drives "
             f"{physics.name} {self._beyond(side)}"
         )
 
     def _formula_pushes(self, side: int, rows: Array, time: float, state: Array) -> Array:
-        """Whether source + reaction points outwards at each of these rows, in any of the cells around it."""
+        """Tell whether source + reaction points outwards at each of these rows, in any of the cells around it."""
         space = self._field.space
-        physics = self._field.physics
-        if not (physics.source or physics.reaction):
+        if not (self._source or self._reaction):
             return np.zeros(len(rows), bool)
         is_marked = np.zeros(len(state), bool)
         is_marked[rows] = True
@@ -110,8 +112,9 @@ class BoundsCheck:
         variables |= {"t": time, "x": x, "y": y}
         for name, index in space.fields_by_variable.items():
             variables[name] = state[space.dofmap.fields[index].cell_dofs[corners]]
-        source = physics.source(**variables)
-        is_outward = -SIGNS[side] * (source + physics.reaction(**variables)) > 1e-9 * np.abs(source)
+        source = self._source(**variables) if self._source else 0.0
+        reaction = self._reaction(**variables) if self._reaction else 0.0
+        is_outward = -SIGNS[side] * (source + reaction) > 1e-9 * np.abs(source)
         is_marked[rows] = False
         is_marked[space.dofs.cell_dofs[corners[np.broadcast_to(is_outward, corners.shape)]]] = True
         return is_marked[rows]
@@ -129,7 +132,7 @@ class BoundsCheck:
         )
 
     def _worst(self, dofs: Array, values: Array, labels: Array | None = None) -> tuple[float, int, str]:
-        """The largest of the values at these dofs on any rank, with its label and its place."""
+        """Return the largest of the values at these dofs on any rank, with its label and its place."""
         space = self._field.space
         worst = (-np.inf, 0, "")
         if len(dofs):

@@ -27,15 +27,15 @@ _ROUNDS = 8
 
 
 class Weights(NamedTuple):
-    """The heat of a unit of y at each dof. A consistent mass on cells far from convex may make some negative."""
+    """These give the heat of a unit of y at each dof. A consistent mass far from convex may make some negative."""
 
     signed: Array  # (n_rows,)
     positive: Array  # (n_local,), with its ghosts; 0 in place of those, and at the fixed dofs
     are_positive: bool  # on all ranks
 
 
-class Workspace:
-    """What the limiters of all fields share."""
+class LimiterScratch:
+    """This is what the limiters of all fields share."""
 
     def __init__(self, dofmap: DofMap, resources: Resources) -> None:
         self.dofmap = dofmap
@@ -43,7 +43,7 @@ class Workspace:
         self.paid = Ghosted(dofmap, resources)  # 0 between rounds
 
     def weights(self, row_sums: Array, lumped: Array) -> Weights:
-        """From the row sums of a run's mass, shape (n_local,). Collective."""
+        """Make the weights from the row sums of a run's mass, shape (n_local,). Collective."""
         own = slice(self.dofmap.n_rows)
         is_positive = row_sums[own] > 1e-6 * lumped[own]
         self.slack.rows[:] = np.where(is_positive, row_sums[own], 0)
@@ -52,12 +52,12 @@ class Workspace:
 
 
 class Limiter:
-    """For the field that has the local `dofs`, of which `pattern` links the neighbours. Collective to build.
+    """This serves the field that has the local `dofs`, of which `pattern` links the neighbours. Collective to build.
 
     `rows` are its own rows, and `limits`, shape (2, rows), has the least and the largest y of each.
     """
 
-    def __init__(self, workspace: Workspace, dofs: Array, pattern: csr_matrix, limits: Array) -> None:
+    def __init__(self, workspace: LimiterScratch, dofs: Array, pattern: csr_matrix, limits: Array) -> None:
         dofmap = workspace.dofmap
         free = np.sort(dofs[dofs < dofmap.n_free])
         self.rows = free[free < dofmap.n_rows]
@@ -70,7 +70,7 @@ class Limiter:
         self._pieces = pieces[: len(self.rows)]
 
     def survey(self, state: Array) -> tuple[float, float, float]:
-        """On this rank: how far y lies below its limit, how far above, and its size, which is infinite after a NaN."""
+        """Return how far this rank's y lies below its limit, how far above, and its size, which a NaN makes inf."""
         return _survey(state, self.rows, self.limits[0], self.limits[1])
 
     def apply(self, state: Array, weights: Weights, sides: list[int], may_add: list[bool]) -> tuple[float, float]:
@@ -98,7 +98,7 @@ class Limiter:
         return float(heats[0]), float(heats[1])
 
     def _hand_on(self, before: Array, weights: Array) -> Array:
-        """The slack of the own rows after the rounds."""
+        """Return the slack of the own rows after the rounds."""
         slack = self._workspace.slack
         paid = self._workspace.paid
         slack.array[self.rows] = before
@@ -111,7 +111,7 @@ class Limiter:
         return slack.array[self.rows]
 
     def _spread(self, slack: Array, weights: Array) -> tuple[Array, Array]:
-        """The slack once each piece has paid what is left in it, and the heat that each piece has lacked for that."""
+        """Return the slack once each piece has paid what is left in it, and the heat that each has lacked for that."""
         positive = np.maximum(slack, 0)
         debts, rooms = self._sums_by_piece(weights * (positive - slack), weights * positive)
         shares = np.divide(debts, rooms, out=np.ones_like(debts), where=debts < rooms)

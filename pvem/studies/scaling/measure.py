@@ -22,39 +22,43 @@ from pvem.output.identity import plain
 from pvem.output.stopwatch import PHASES, Stopwatch
 from pvem.parallel.collective import global_min, on_root, together
 from pvem.parallel.startup import library_versions
-from pvem.parallel.stop_policy import Verdict, Watch
-from pvem.solver.start import run_to_end
+from pvem.parallel.stop_policy import RunStatus, StopPolicy
+from pvem.solver.run import run_to_end
 from pvem.studies.scaling.cores import is_oversubscribed, my_seat
 from pvem.studies.scaling.plan import VERSION, point_file, read_plan
 
 _WARM_UP_STEPS = 8  # batches of one step and of several, which use different kernels
 
 
-class _Budget(Watch):
-    """Stops the run after a number of steps. The end time would not do, since the step shrinks with the mesh."""
+class _Budget(StopPolicy):
+    """This stops the run after a number of steps. The end time would not do, since the step shrinks with the mesh."""
 
     def __init__(self, comm: MPI.Comm, steps: int) -> None:
         super().__init__(comm, math.inf, None)
         self._left = steps
 
-    def confer(self, finite: bool, steps: int) -> Verdict:
-        verdict = super().confer(finite, steps)
+    def poll(self, steps: int) -> RunStatus:
+        status = super().poll(steps)
         self._left -= steps
         self.batch = min(self.batch, self._left)
-        return verdict if self._left > 0 else verdict._replace(stop="the study's step count")
+        return status if self._left > 0 else status._replace(stop="the study's step count")
 
 
 class _Clock(Stopwatch):
-    """Also keeps the processor time spent integrating. Ranks spin while they wait, so any less went to other work."""
+    """This also times the processor while the run steps. Ranks spin while they wait, so any less went to other work."""
 
     busy = 0.0
+    passed = 0.0
 
     @contextmanager
     def __call__(self, phase: str) -> Iterator[None]:
         start = time.process_time()
+        wall_start = time.perf_counter()
         with super().__call__(phase):
             yield
-        self.busy += (phase == "integrate") * (time.process_time() - start)
+        if phase == "integrate":
+            self.busy += time.process_time() - start
+            self.passed += time.perf_counter() - wall_start
 
 
 def measure_point(comm: MPI.Comm, folder: Path, ranks: int) -> None:
@@ -92,5 +96,5 @@ def _timed_run(case: Case, comm: MPI.Comm, steps: int, console: Console) -> dict
     gc.collect()
     comm.Barrier()
     clock = _Clock()
-    summary = run_to_end(case, comm, console, overwrite=True, watch=_Budget(comm, steps), clock=clock)
-    return summary | {"processor_share": global_min(comm, clock.busy / clock.seconds["integrate"])}
+    summary = run_to_end(case, comm, console, overwrite=True, policy=_Budget(comm, steps), clock=clock)
+    return summary | {"processor_share": global_min(comm, clock.busy / clock.passed)}

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from pvem.parallel.collective import together
-from pvem.solver.start import start_simulation
+from pvem.solver.run import Run
 from pvem.studies.bench import Bench, naming_mesh
 from pvem.studies.report import Row
 from pvem.studies.validation.problems import Problem, Reference, choose_problems
@@ -64,10 +64,10 @@ def solve_problem(bench: Bench, problem: Problem, mesh: str) -> Summaries:
     times = sorted({reference.time for reference in problem.references if reference.time is not None})
     summaries: Summaries = {}
     with naming_mesh(case), ExitStack() as stack:
-        simulation = start_simulation(case, bench.comm, bench.console, stack)
+        run = Run(case, bench.comm, bench.console, stack)
         for time in (*times, None):
-            simulation.advance(time)
-            summaries[time] = simulation.summary()
+            run.advance(time)
+            summaries[time] = run.summary()
     return summaries
 
 

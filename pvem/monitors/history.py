@@ -1,0 +1,90 @@
+"""The monitor that adds the rows of the history."""
+
+import math
+from collections import deque
+from collections.abc import Mapping
+
+from pvem.case.schedule import SAME_TIME, OutputTimes, still_due
+from pvem.equation.storage import State
+from pvem.monitors.readings import FieldReader, Reading
+from pvem.output.history import Row
+from pvem.output.recorder import Recorder
+from pvem.output.stopwatch import Stopwatch
+from pvem.stepping.integrator import Monitor
+from pvem.stepping.solution import Solution
+
+
+class History(Monitor):
+    """A row that goes with a saved state lies at the end of a step. Any other may come from within one."""
+
+    def __init__(self, times: OutputTimes, recorder: Recorder | None, clock: Stopwatch) -> None:
+        self.rows: list[Row] = []
+        self._times = times
+        self._recorder = recorder
+        self._clock = clock
+        self._readers: dict[str, FieldReader] = {}
+        self._due: deque[float] = deque()
+        self._landings: deque[float] = deque()
+
+    def begin(self, now: float, earlier_rows: list[Row]) -> None:
+        """Go on after the rows that a run has so far."""
+        self.rows = earlier_rows
+        self._due = still_due(self._times.rows, now, earlier_rows[-1]["time"] if earlier_rows else None)
+        self._landings = deque(time for time in self._times.states if time > now)
+
+    def rewind(self, time: float) -> None:
+        """Drop the rows after this time, to which the run has gone back."""
+        kept = [row for row in self.rows if row["time"] <= time * (1 + SAME_TIME)]
+        if self._recorder and len(kept) < len(self.rows):
+            self._recorder.replace_rows(kept)
+        self.begin(time, kept)
+
+    def next_time(self) -> float:
+        return self._due[0] if self._due else math.inf
+
+    def next_landing(self) -> float:
+        return self._landings[0] if self._landings else math.inf
+
+    def after_step(self, solution: Solution) -> None:
+        now = solution.time
+        while self.next_landing() <= now:
+            self._landings.popleft()
+        while self.next_time() <= now * (1 + SAME_TIME) and self.next_time() < self.next_landing():
+            with self._clock("output"):
+                self._add_row(as_row(self.read(solution, solution.state_at(self._due.popleft()))))
+
+    def read(self, solution: Solution, state: State) -> dict[str, Reading]:
+        """Return the figures of a state, by field."""
+        equation = solution.equation
+        if not self._readers or any(reader.equation is not equation for reader in self._readers.values()):
+            discrete = solution.discrete
+            self._readers = {field.physics.name: FieldReader(discrete, field, equation) for field in discrete.fields}
+        return {name: reader.read(state) for name, reader in self._readers.items()}
+
+    def _add_row(self, row: Row) -> None:
+        if self.rows:  # a history that an earlier release began keeps its columns
+            row = {name: row.get(name, math.nan) for name in self.rows[0]}
+        self.rows.append(row)
+        if self._recorder:
+            self._recorder.add_row(row)
+
+
+def as_row(readings: Mapping[str, Reading]) -> Row:
+    """The columns of each field after the first end in its name, as in `heat.v`."""
+    (_, first), *others = readings.items()
+    row = {"time": first.time} | _columns(first)
+    for name, reading in others:
+        row |= {f"{column}.{name}": value for column, value in _columns(reading).items()}
+    return row
+
+
+def _columns(reading: Reading) -> Row:
+    row = {f"probe_{index}": value for index, value in enumerate(reading.probes)}
+    row |= {"heat": reading.heat, "min": reading.min, "max": reading.max, "source_power": reading.source}
+    row |= {f"flow_{name}": value for name, value in reading.flows.items()}
+    row |= {f"contact_{name}": value for name, value in reading.contact_flows.items()}
+    # The columns above already describe a single material.
+    keys = ("mean", "min", "max", "heat", "melted") if len(reading.materials) > 1 else ("melted",)
+    for name, material in reading.materials.items():
+        row |= {f"{key}_{name}": value for key in keys if (value := getattr(material, key)) is not None}
+    return row

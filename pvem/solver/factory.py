@@ -1,0 +1,70 @@
+"""Putting a solution together from its parts, for each mesh of a run."""
+
+from collections.abc import Callable, Sequence
+
+from pvem.base.arrays import Array
+from pvem.base.work import Work
+from pvem.equation.discrete_case import DiscreteCase
+from pvem.linalg.linear_solver import LinearSolverCache
+from pvem.monitors.bounds.build import bounds_of
+from pvem.monitors.checks import ChatterCheck, CoefficientCheck
+from pvem.monitors.scheme_switch import SchemeSwitch
+from pvem.output.console import Console
+from pvem.output.stopwatch import Stopwatch
+from pvem.parallel.petsc import Resources
+from pvem.stepping.choose import SchemeChoice, absolute_tolerance_of, spectrum_for
+from pvem.stepping.error_control import ErrorControl
+from pvem.stepping.error_norm import ErrorNorm
+from pvem.stepping.integrator import Integrator, Monitor
+from pvem.stepping.solution import Solution
+from pvem.stepping.steady import SteadySolution
+from pvem.stepping.step_size import StepSize
+
+
+class SolutionFactory:
+    """This holds what the meshes of one run share. Calling it is collective."""
+
+    def __init__(
+        self, monitors: Sequence[Monitor], solvers: LinearSolverCache, console: Console, clock: Stopwatch
+    ) -> None:
+        """The `monitors` see each step once the state has been limited and checked."""
+        self.work = Work()
+        self._monitors = monitors
+        self._solvers = solvers
+        self._console = console
+        self._clock = clock
+        self._absolute_tolerance: Callable[[float], Array] | None = None  # that of the first mesh serves all
+
+    def __call__(self, discrete: DiscreteCase, resources: Resources) -> Solution:
+        """Return a solution at the start of the case. `resources` takes its PETSc objects."""
+        with self._clock("assemble"):
+            if discrete.case.settings.time.is_steady:
+                return SteadySolution(discrete, self._solvers, self.work, resources)
+            return self._integrator(discrete, resources)
+
+    def _integrator(self, discrete: DiscreteCase, resources: Resources) -> Integrator:
+        time = discrete.case.settings.time
+        with self._clock("spectrum"):
+            spectrum = spectrum_for(discrete)
+        choice = SchemeChoice(discrete, spectrum, self._solvers, self.work, resources, self._console)
+        stepper = choice.first_stepper()
+        equation = stepper.equation
+        bounds = bounds_of(discrete, equation, resources, self._console.warn)
+        monitors: list[Monitor] = [bounds] if bounds else []
+        if equation.needs_state_checks:
+            monitors.append(CoefficientCheck())
+        monitors += self._monitors
+
+        step_size: StepSize
+        if choice.has_error_control(stepper):
+            self._absolute_tolerance = self._absolute_tolerance or absolute_tolerance_of(discrete, equation)
+            norm = ErrorNorm(time.tolerance, self._absolute_tolerance, discrete.initial_rows(equation))
+            step_size = ErrorControl(stepper, norm, time, discrete.timeline, bounds)
+            landings = discrete.timeline.jumps
+            if time.scheme == "auto":  # after the others, which may need the stepper that took the step
+                monitors.append(SchemeSwitch(stepper, step_size, choice, self._console.note))
+        else:
+            step_size, landings = choice.steps_without_error_control(stepper)
+        if equation.jumping_terms and not step_size.accepts_every_step:
+            monitors.append(ChatterCheck(time.duration))
+        return Integrator(discrete, stepper, step_size, landings, monitors, resources)

@@ -1,0 +1,90 @@
+"""The norm in which the error of a step is judged.
+
+A step from u to v is accepted if its estimated error e satisfies
+
+    |e| <= absolute_tolerance + tolerance * max(spread(u), spread(v), change) + round-off,
+    spread(u) = |u - mean(u)|,    change = min(|v - u(0)|, (t + dt) |v - u| / dt),
+
+where |.| is the root mean square over the free unknowns. A constant added to the solution drops out of both. `change`
+serves a solution that is uniform in space, and its second part lets the control follow a decay. Each field has to pass
+by itself.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pvem.base.arrays import Array
+from pvem.kernels.compiled import kernel
+from pvem.parallel.collective import global_sum
+from pvem.stepping.stepper import Step, Stepper
+
+_EPSILON = float(np.finfo(float).eps)
+
+
+class ErrorNorm(NamedTuple):
+    tolerance: float
+    absolute_tolerance: Callable[[float], Array]  # of each field, at a time
+    initial: Array  # the own rows at t = 0
+
+    def __call__(self, stepper: Stepper, step: Step, errors: Array) -> float:
+        """Return the largest ratio of the two sides of the formula above, or NaN if v is not finite. Collective."""
+        equation = stepper.equation
+        fields = equation.dofmap.field_of, len(equation.dofmap.fields)
+        arrays = step.old, step.new, equation.mass.unit
+        old_sum, new_sum, unit_sum, count = global_sum(equation.comm, _sums(*fields, *arrays)).T
+        means = np.array([old_sum, new_sum]) / np.where(unit_sum > 0, unit_sum, 1)
+        squares = global_sum(equation.comm, _squares(*fields, *arrays, means, self.initial, errors)).T
+        error, old_spread, new_spread, since_start, in_step, size = np.sqrt(squares / np.maximum(count, 1))
+        change = np.minimum(since_start, (step.start + step.dt) * in_step / step.dt)
+        scale = np.maximum(np.maximum(old_spread, new_spread), change)
+        # The estimate multiplies the last bit of the state by dt * lambda_max.
+        round_off = 2 * _EPSILON * size * (50 + min(step.dt * stepper.spectrum.upper_bound, 2e6))
+        allowed = self.absolute_tolerance(step.start) + self.tolerance * scale
+        allowed *= stepper.share_of_tolerance(self.tolerance)
+        return float((error / (allowed + round_off + 1e-150)).max()) if np.isfinite(size).all() else np.nan
+
+
+@kernel
+def _sums(field_of: Array, fields: int, old: Array, new: Array, unit: Array) -> Array:
+    """Return, for each field, the dot products of the three with `unit`, and the count of its rows."""
+    sums = np.zeros((fields, 4))
+    row = np.uint64(0)
+    while row < len(old):  # a run of rows of one field at a time, which keeps the sums in registers
+        field = field_of[row]
+        old_sum = new_sum = unit_sum = count = 0.0
+        while row < len(old) and field_of[row] == field:
+            old_sum += old[row] * unit[row]
+            new_sum += new[row] * unit[row]
+            unit_sum += unit[row] ** 2
+            count += 1
+            row += np.uint64(1)
+        for index, part in enumerate((old_sum, new_sum, unit_sum, count)):
+            sums[field, index] += part
+    return sums
+
+
+@kernel
+def _squares(
+    field_of: Array, fields: int, old: Array, new: Array, unit: Array, means: Array, initial: Array, errors: Array
+) -> Array:
+    """Return, for each field, the squared norms in the formula above, and that of the new state."""
+    squares = np.zeros((fields, 6))
+    row = np.uint64(0)
+    while row < len(old):
+        field = field_of[row]
+        old_mean = means[0, field]
+        new_mean = means[1, field]
+        error = old_spread = new_spread = since_start = in_step = size = 0.0
+        while row < len(old) and field_of[row] == field:
+            error += errors[row] ** 2
+            old_spread += (old[row] - old_mean * unit[row]) ** 2
+            new_spread += (new[row] - new_mean * unit[row]) ** 2
+            since_start += (new[row] - initial[row]) ** 2
+            in_step += (new[row] - old[row]) ** 2
+            size += new[row] ** 2
+            row += np.uint64(1)
+        for index, part in enumerate((error, old_spread, new_spread, since_start, in_step, size)):
+            squares[field, index] += part
+    return squares
