@@ -60,5 +60,5 @@ def test_the_enthalpy_is_inverted_as_a_front_moves_to_and_fro(melting):
     found = np.zeros(len(x))
     for shift in [0, 0, 0.001, *np.random.default_rng(0).uniform(-1, 1, 20)]:
         u = x + shift
-        discrete.enthalpy.fill_values(discrete.enthalpy.to_state(u, np.arange(len(u))), found, len(u))
+        discrete.enthalpy.fill_values(discrete.enthalpy.rows_for(u), found)
         assert found == pytest.approx(u, abs=1e-13)

@@ -19,6 +19,9 @@ _INTERPOLATION_ALLOWANCE = 10  # times the error of one step: what the manual al
 class ErrorDiscount(Protocol):
     """Something changes the state between steps, and so causes errors that shorter steps would not mend."""
 
+    def is_active(self) -> bool:
+        """Tell whether the state has been changed since the last step."""
+
     def discounted_error(self, step: Step, error: Array) -> Array:
         """Return the estimated error of a step, less what stems from the last change."""
 
@@ -32,7 +35,6 @@ class ErrorControl(StepSize):
     def __init__(
         self, stepper: Stepper, norm: ErrorNorm, time: TimeSection, timeline: Timeline, discount: ErrorDiscount | None
     ) -> None:
-        self.checks_interpolation = discount is None
         self.was_cut_short = False  # whether something other than its error set the size of the last step
         self.attempts = 0  # that the last step has taken
         self._is_accepted = True
@@ -76,6 +78,9 @@ class ErrorControl(StepSize):
         growth = 0.85 * max(ratio, 1e-12) ** (-1 / stepper.error_order)
         self._plan_next(stepper, step, _rounded_down(min(growth, _MOST_GROWTH)))
         return True
+
+    def checks_interpolation(self) -> bool:
+        return not (self._discount and self._discount.is_active())
 
     def saved(self) -> dict[str, Any]:
         return {"dt_next": self._dt_next}

@@ -38,6 +38,9 @@ class Monitor:
     def after_step(self, integrator: "Integrator") -> None:
         """Look at the step that has just been accepted, or at the last of many."""
 
+    def constrain(self, equation: Equation, rows: Array) -> None:
+        """Change the rows of a state within a step, in place, as it would change those at the end of one."""
+
     def field_summary(self, name: str) -> dict[str, Any]:
         """Return its keys in the summary of a field."""
         return {}
@@ -93,6 +96,8 @@ class Integrator(Solution):
             return self.state(time)
         assert self.last_step is not None
         self._within_step.rows[:] = self.stepper.rows_at(self.last_step, time)
+        for monitor in self._monitors:
+            monitor.constrain(self.equation, self._within_step.rows)
         return self.equation.state(time, self._within_step)
 
     @cached_property
@@ -122,7 +127,7 @@ class Integrator(Solution):
     def next_output_landing(self) -> float:
         """Return the next time on which a step has to end for a monitor."""
         times = [monitor.next_landing() for monitor in self._monitors]
-        if not self.step_size.checks_interpolation:
+        if not self.step_size.checks_interpolation():
             times += [monitor.next_time() for monitor in self._monitors]
         return min(times, default=math.inf)
 

@@ -44,7 +44,6 @@ class StepSize(ABC):
     """A rule only proposes steps and judges them. It changes neither the time nor the state. It is collective."""
 
     accepts_every_step = False  # so that many may be taken at once
-    checks_interpolation = False  # whether a state within an accepted step is as good as the run's tolerance
     _failure = ""  # why the last step was rejected, if not for its error
 
     @abstractmethod
@@ -54,6 +53,10 @@ class StepSize(ABC):
     def judge(self, stepper: Stepper, step: Step, position: Position) -> bool:
         """Tell whether to accept an attempt. If not, the next proposal is shorter."""
         return True
+
+    def checks_interpolation(self) -> bool:
+        """Tell whether a state within the next step will be as good as the run's tolerance."""
+        return False
 
     def is_held_back(self) -> bool:
         """Tell whether the steps are shorter than stability alone would have them."""

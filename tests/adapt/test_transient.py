@@ -83,7 +83,7 @@ def test_steps_that_refinement_has_made_too_short_get_a_warning(capfd, end, is_l
     with pvem.Solver("sj100", overrides=overrides) as solver:
         for time in np.linspace(0, 0.04, 5)[1:]:
             solver.advance(time)
-    assert capfd.readouterr().err.count("equation applications remain; use --scheme auto") == is_long
+    assert capfd.readouterr().err.count("operator applications remain; use --scheme auto") == is_long
 
 
 def test_neumanns_melting_front():

@@ -66,3 +66,17 @@ def test_rows_of_an_interval_that_is_taken_again_are_dropped(tmp_path):
 def test_a_given_step_still_lands_on_every_row():
     summary = solve(PLATE, time__scheme="sdirk", time__dt=100, output__history_every=10).summary
     assert summary["steps"] == 100 and summary["dt"] == pytest.approx(10)
+
+
+@pytest.mark.parametrize("scheme", ["rkl2", "sdirk"])
+def test_every_row_keeps_the_bounds_and_the_heat(scheme):
+    case = {
+        "mesh": {"source": "voronoi:150"},
+        "material": {"conductivity": [[1, 0.9], [0.9, 1]]},
+        "equation": {"initial": "hypot(x - 0.5, y - 0.5) < 0.2"},
+        "method": {"bounds": [0, 1]},
+    }
+    time = {"end": 0.3, "scheme": scheme, "tolerance": 1e-3}
+    result = solve(case, time=time, output={"history_every": 0.002})
+    assert result.summary["bounds"]["heat_moved"] > 0 and result.history["min"].min() >= 0
+    assert result.history["heat"] == pytest.approx(result.history["heat"][0], rel=1e-12)

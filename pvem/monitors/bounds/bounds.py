@@ -69,24 +69,28 @@ class Bounds(Monitor):
 
     def after_step(self, integrator: Integrator) -> None:
         """A state that is not finite is left for the run to report."""
-        surveys = global_max(integrator.equation.comm, [each.limiter.survey(integrator.rows) for each in self.fields])
+        surveys = self._survey(integrator.rows)
         if not np.isfinite(surveys).all():
             return
-        all_sides = [np.flatnonzero(excess > _ROUND_OFF * size) for *excess, size in surveys]
-        self._watch_data(integrator, all_sides)
+        self._watch_data(integrator, _passed_sides(surveys))
         for each in self.fields:
             each.record.last_change = 0.0
         if not surveys[:, :2].any():
             return
         rows = integrator.rows.copy()
-        for each, sides in zip(self.fields, all_sides):
-            may_add = [left_at is None for left_at in each.record.left_at]
-            moved, added = each.limiter.apply(rows, self._weights_of(integrator.equation), sides.tolist(), may_add)
+        heats = self._limit(integrator.equation, rows, surveys)
+        for each, (moved, added), change in zip(self.fields, heats, self._norms(rows - integrator.rows)):
             each.record.heat_moved += moved
             each.record.heat_added += added
-        for each, change in zip(self.fields, self._norms(rows - integrator.rows)):
             each.record.last_change = change
         integrator.set_rows(rows)
+
+    def constrain(self, equation: Equation, rows: Array) -> None:
+        if (surveys := self._survey(rows))[:, :2].any():
+            self._limit(equation, rows, surveys)
+
+    def is_active(self) -> bool:
+        return any(each.record.last_change for each in self.fields)
 
     def discounted_error(self, step: Step, error: Array) -> Array:
         """Return the estimated error of a step, less what stems from limiting the state before it.
@@ -108,9 +112,21 @@ class Bounds(Monitor):
 
     def longest_step(self, position: Position) -> float:
         """While the error is discounted, steps grow with the time, and by powers of 2 to spare factorising."""
-        if not any(each.record.last_change for each in self.fields):
+        if not self.is_active():
             return math.inf
         return max(position.longest_dt, 2.0 ** math.floor(math.log2(position.time / 4) + 1e-6))
+
+    def _survey(self, rows: Array) -> Array:
+        """Return how far each field lies below and above its limits, and its size, shape (fields, 3)."""
+        return global_max(self._workspace.dofmap.comm, [each.limiter.survey(rows) for each in self.fields])
+
+    def _limit(self, equation: Equation, rows: Array, surveys: Array) -> list[tuple[float, float]]:
+        """Limit the rows in place, and return the heat that this has moved and added in each field."""
+        heats = []
+        for each, sides in zip(self.fields, _passed_sides(surveys)):
+            may_add = [left_at is None for left_at in each.record.left_at]
+            heats.append(each.limiter.apply(rows, self._weights_of(equation), sides.tolist(), may_add))
+        return heats
 
     def _norms(self, rows: Array) -> list[float]:
         squares = [np.square(rows[each.limiter.rows]).sum() for each in self.fields]
@@ -161,3 +177,8 @@ class Bounds(Monitor):
             row_sums = equation.storage.times(equation.mass.unit)
             self._weights[equation] = self._workspace.weights(row_sums, equation.mass.lumped)
         return self._weights[equation]
+
+
+def _passed_sides(surveys: Array) -> list[Array]:
+    """Return, for each field, the bounds that it passes by more than round-off."""
+    return [np.flatnonzero(excess > _ROUND_OFF * size) for *excess, size in surveys]
