@@ -8,7 +8,7 @@ from typing import Any, TextIO
 
 from pvem.api import Solver
 from pvem.base.streams import print_whole
-from pvem.parallel.startup import start
+from pvem.cli.petsc_options import start_with, warn_of_unused
 
 STOPPED_EARLY = 75
 
@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    comm = start(args.petsc_options)
+    comm = start_with(args.petsc_options)
     from pvem.case.load import load_case
     from pvem.case.overrides import parse_assignment
     from pvem.output.console import Console
@@ -65,6 +65,7 @@ def execute(args: argparse.Namespace) -> int:
     with Solver(case, comm, restart=args.restart, overwrite=args.overwrite, verbose=True) as solver:
         solver.advance()
         summary = solver.summary()
+    warn_of_unused(args.petsc_options, console.warn)
     if comm.rank == 0:
         print_whole(as_json(summary) if args.json else as_text(summary), stdout)
     if summary["stopped_by"]:

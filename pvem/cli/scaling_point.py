@@ -4,13 +4,14 @@ import sys
 from pathlib import Path
 
 from pvem.cli.failure import report
-from pvem.parallel.startup import limit_threads, start
+from pvem.cli.petsc_options import start_with
+from pvem.parallel.startup import limit_threads
 
 
 def main(folder: str, ranks: str, *petsc_options: str) -> int:
     limit_threads()
     try:
-        comm = start(petsc_options).Dup()
+        comm = start_with(petsc_options).Dup()
         from pvem.studies.scaling.measure import measure_point
 
         measure_point(comm, Path(folder), int(ranks))

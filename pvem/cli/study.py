@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pvem.cli import scaling
-from pvem.parallel.startup import start
+from pvem.cli.petsc_options import start_with, warn_of_unused
 
 if TYPE_CHECKING:
     from pvem.studies.plan import Plan
@@ -61,7 +61,7 @@ def _add_runs(study: argparse.ArgumentParser, schemes: str) -> None:
 def execute(args: argparse.Namespace) -> int:
     if args.study == "scaling":
         return scaling.execute(args)  # it launches MPI jobs of its own, so MPI must not be running here
-    comm = start(args.petsc_options).Dup()  # the job's own communicator stays free for agreeing on a failure
+    comm = start_with(args.petsc_options).Dup()  # the job's own communicator stays free for agreeing on a failure
     from pvem.studies.bench import Bench
     from pvem.studies.convergence import Convergence
     from pvem.studies.efficiency import Efficiency
@@ -81,6 +81,7 @@ def execute(args: argparse.Namespace) -> int:
             Paper(bench).run()
         case "validation":
             Validation(bench, args.problem).run()
+    warn_of_unused(args.petsc_options, bench.console.warn)
     bench.note(f"results are in {args.output}")
     return 0
 

@@ -15,7 +15,8 @@ from pvem.linalg.multigrid import ALGEBRAIC_OPTIONS, Multigrid
 from pvem.linalg.petsc_matrix import to_petsc
 from pvem.linalg.structure import Structure
 from pvem.parallel.collective import global_min, global_sum
-from pvem.parallel.petsc import Resources, default_options, petsc_errors
+from pvem.parallel.options import PREFIX, default_options, given_options, read_option
+from pvem.parallel.petsc import Resources, petsc_errors
 
 REMEDY = "check the options after --, or look into the solve with -- -ksp_monitor -ksp_view"
 
@@ -135,6 +136,7 @@ class LinearSolver:
         keep = self._resources.keep
         with petsc_errors(REMEDY):
             self.matrix = keep(to_petsc(self.dofmap, matrix))
+            self.matrix.setOptionsPrefix(PREFIX)
             if self.structure != Structure.GENERAL:
                 options = PETSc.Mat.Option
                 self.matrix.setOption(options.SPD if self._is_definite else options.SYMMETRIC, True)
@@ -151,14 +153,14 @@ class LinearSolver:
     def _configure(self) -> None:
         ksp = self.ksp
         unknowns = self.dofmap.n_global_rows
+        ksp.setOptionsPrefix(PREFIX + "mass_" if self.role == "mass" else PREFIX)
         ksp.setType("cg" if self._is_definite else "gmres")
         norms = PETSc.KSP.NormType
         ksp.setNormType(norms.PRECONDITIONED if self._is_system else norms.UNPRECONDITIONED)
         ksp.setTolerances(rtol=_TOLERANCES[self.role], atol=0, max_it=5000)
-        asked = PETSc.Options().getString("pc_type", "")
+        asked = read_option("pc_type") if self.role != "mass" else ""
         self._multigrid = None
         if self.role == "mass":
-            ksp.setOptionsPrefix("mass_")
             ksp.getPC().setType("jacobi")
         elif asked == "mg" or not (asked or can_factorize(unknowns, self.dofmap.comm.size)):
             self._multigrid = Multigrid(self.dofmap, "hypre" if _has("hypre") else "gamg")
@@ -166,7 +168,7 @@ class LinearSolver:
         elif not asked:  # the user's own need not be in the package that we would pick
             self._use_factorization()
         may_project = self.role == "stages" and self._is_definite and unknowns >= LARGE
-        self.projects = may_project and not PETSc.Options().hasName("ksp_type")
+        self.projects = may_project and "ksp_type" not in given_options()
         with default_options(_FACTORS | ALGEBRAIC_OPTIONS | (_PROJECTION if self.projects else {})):
             ksp.setFromOptions()
 

@@ -5,7 +5,8 @@ from scipy.sparse import csr_matrix
 
 from pvem.dofs.dofmap import DofMap
 from pvem.linalg.coarse_spaces import CoarseSpaces
-from pvem.parallel.petsc import Resources, default_options
+from pvem.parallel.options import default_options, without_option
+from pvem.parallel.petsc import Resources
 
 ALGEBRAIC_OPTIONS = {
     # A cycle with these costs an eighth of one with PETSc's defaults on Voronoi meshes, and converges as fast.
@@ -55,13 +56,6 @@ class Multigrid:
 
 def _set_up_with(pc: PETSc.PC, defaults: dict[str, object]) -> None:
     """The user's options apply too, except a `-pc_type mg`, which has done its work."""
-    options = PETSc.Options()
-    asked = options.getString("pc_type", "")
-    options.delValue("pc_type")
-    try:
-        with default_options(defaults):
-            pc.setFromOptions()
-            pc.setUp()
-    finally:
-        if asked:
-            options["pc_type"] = asked
+    with without_option("pc_type"), default_options(defaults):
+        pc.setFromOptions()
+        pc.setUp()

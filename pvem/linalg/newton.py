@@ -8,13 +8,15 @@ from petsc4py import PETSc
 from pvem.base.arrays import Array
 from pvem.linalg.convergence import ConvergenceTest, Norms, System
 from pvem.linalg.linear_solver import REMEDY, LinearSolver, reason_name
-from pvem.parallel.petsc import Resources, default_options, petsc_errors
+from pvem.parallel.options import PREFIX, default_options
+from pvem.parallel.petsc import Resources, petsc_errors
 
 _STALE_ITERATIONS = 4  # of the Krylov method, beyond which an old factorisation no longer pays
 _MOST_STAGE_ITERATIONS = 15  # a shorter step is then the better remedy
 _REASONS = PETSc.SNES.ConvergedReason
-# PETSc's own limit on a step is absolute, and would depend on the units of u.
-_SNES_OPTIONS = {"snes_lag_preconditioner": -2, "snes_linesearch_maxstep": 1e300}
+_SNES_OPTIONS: dict[str, object] = {"snes_lag_preconditioner": -2}
+if PETSc.Sys.getVersion() < (3, 24):  # its limit on a step is absolute until then, and would depend on the units of u
+    _SNES_OPTIONS["snes_linesearch_maxstep"] = 1e300
 
 
 class NewtonSolver:
@@ -63,13 +65,14 @@ class NewtonSolver:
         self._linear.set_matrix(self._system.jacobian(rows))
         self._iterate, self._residual_vector = map(keep, self._linear.ksp.getOperators()[0].createVecs())
         snes = keep(PETSc.SNES().create(self._linear.dofmap.comm))
+        snes.setOptionsPrefix(PREFIX)
         snes.setKSP(self._linear.ksp)
         snes.setFunction(self._evaluate_residual, self._residual_vector)
         snes.setJacobian(self._evaluate_jacobian, self._linear.matrix)
         snes.setTolerances(rtol=0, atol=0, stol=0, max_it=40 if self._has_several_fields else 200)
         snes.setMaxFunctionEvaluations(10**6)
         # SNES builds the preconditioner once; after that `_evaluate_jacobian` decides.
-        options: dict[str, object] = dict(_SNES_OPTIONS)
+        options = dict(_SNES_OPTIONS)
         if not self._searches_line:
             options["snes_linesearch_type"] = "basic"
         with petsc_errors(REMEDY), default_options(options):
@@ -81,7 +84,7 @@ class NewtonSolver:
         """Return one of SNES's reasons, or 0 to go on."""
         norms = Norms(*norms)
         if not math.isfinite(norms.residual):
-            return _REASONS.DIVERGED_FNORM_NAN
+            return _REASONS.DIVERGED_FUNCTION_DOMAIN
         is_steady = self._system.is_steady
         self._keeps_jacobian = iteration in (1, 2) and not is_steady and norms.residual < 1e-2 * self._last_residual
         self._last_residual = norms.residual

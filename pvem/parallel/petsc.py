@@ -1,6 +1,6 @@
 """The orderly end of PETSc objects, and PETSc's errors in one line."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from types import TracebackType
 from typing import Any, Self
@@ -44,17 +44,3 @@ def petsc_errors(remedy: str) -> Iterator[None]:
         lines = [line.partition("] ")[2].strip() for line in str(error).splitlines()[1:]]
         reason = " ".join(line for line in lines if line and "() at " not in line) or f"error {error.ierr}"
         raise RunError(f"PETSc failed: {reason.rstrip('.')}; {remedy}") from None
-
-
-@contextmanager
-def default_options(defaults: Mapping[str, object]) -> Iterator[None]:
-    """Put options that the user has not given into PETSc's database for a while."""
-    options = PETSc.Options()
-    missing = [name for name in defaults if not options.hasName(name)]
-    for name in missing:
-        options[name] = defaults[name]
-    try:
-        yield
-    finally:
-        for name in missing:
-            del options[name]

@@ -41,7 +41,7 @@ if __name__ == "__main__":
     parser.add_argument("--pc", default="mg", help="PETSc's -pc_type")
     parser.add_argument("--gamg", action="store_true", help="as if PETSc had no hypre")
     arguments = parser.parse_args()
-    PETSc.Options()["pc_type"] = arguments.pc
+    PETSc.Options()["pvem_pc_type"] = arguments.pc
     if arguments.gamg:
         pvem.linalg.linear_solver._has = lambda package: False
     meter = Meter()

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from support import solve
 
 from pvem.linalg import linear_solver
-from pvem.parallel.petsc import default_options
+from pvem.parallel.options import default_options
 
 pytestmark = [pytest.mark.mpi, pytest.mark.ranks(1, 3)]
 WORLD = MPI.COMM_WORLD
@@ -72,7 +72,7 @@ def compare_with_factorization(solves, case, **overrides):
     solves.clear()
     with default_options({"pc_type": "mg"}):
         values = solve(case, WORLD, **overrides).values
-        assert PETSc.Options().getString("pc_type") == "mg"
+        assert PETSc.Options().getString("pvem_pc_type") == "mg"
     np.testing.assert_allclose(values, direct, rtol=1e-7, atol=1e-8)
     return max(iterations for _, iterations in solves)
 

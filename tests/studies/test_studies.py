@@ -9,7 +9,7 @@ import pytest
 from support import python
 
 from pvem.cli.main import main
-from pvem.parallel.petsc import default_options
+from pvem.parallel.options import default_options
 from pvem.studies.report import as_csv, as_table
 
 # From the paper's accuracy table, for SSP-RK3.
