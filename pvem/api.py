@@ -165,15 +165,10 @@ class Solver:
 
     def close(self) -> None:
         """Free the memory and the output folder. A run that has not reached its end leaves a checkpoint."""
-        if self._backend is None:
-            return
-        guard = self._backend.guard
-        try:
-            with self._open() as backend:
-                backend.close()
-        finally:
-            self._backend = None
-            guard.free()
+        backend = self._backend
+        self._backend = None
+        if backend:
+            backend.close()
 
     def __enter__(self) -> Self:
         return self

@@ -1,6 +1,7 @@
 """Handing a rank's rows to PETSc."""
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse import csr_matrix
 
@@ -9,14 +10,19 @@ from pvem.dofs.dofmap import DofMap
 from pvem.kernels.compiled import kernel
 
 
-def to_petsc(dofmap: DofMap, matrix: csr_matrix, target: PETSc.Mat | None = None) -> PETSc.Mat:
-    """The rows and columns of the free dofs as an exactly preallocated Mat, or as new values in `target`."""
+def to_petsc(
+    dofmap: DofMap, matrix: csr_matrix, target: PETSc.Mat | None = None, comm: MPI.Comm | None = None
+) -> PETSc.Mat:
+    """Return the rows and columns of the free dofs as an exactly preallocated Mat, or as new values in `target`.
+
+    A new one may lie on another `comm` with the same ranks.
+    """
     own_rows = np.arange(dofmap.first_row, dofmap.first_row + dofmap.n_rows, dtype=PETSc.IntType)
     global_rows = np.concatenate([own_rows, dofmap.ghost_rows])
     csr = _free_part(matrix.indptr, matrix.indices, matrix.data, dofmap.n_rows, global_rows)
     if target is None:
         sizes = (dofmap.n_rows, dofmap.n_global_rows)
-        target = PETSc.Mat().createAIJWithArrays([sizes, sizes], csr, comm=dofmap.comm)
+        target = PETSc.Mat().createAIJWithArrays([sizes, sizes], csr, comm=comm or dofmap.comm)
         target.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
     else:
         target.setValuesCSR(*csr)
@@ -26,7 +32,7 @@ def to_petsc(dofmap: DofMap, matrix: csr_matrix, target: PETSc.Mat | None = None
 
 @kernel
 def _free_part(starts: Array, columns: Array, values: Array, rows: int, numbers: Array) -> tuple[Array, Array, Array]:
-    """The first `rows` rows, with the columns that have one of the global `numbers`, sorted by it."""
+    """Return the first `rows` rows, with the columns that have one of the global `numbers`, sorted by it."""
     new_starts = np.zeros(rows + 1, numbers.dtype)
     new_columns = np.empty(starts[rows], numbers.dtype)
     new_values = np.empty(starts[rows])

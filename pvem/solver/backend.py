@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from pvem.linalg.linear_solver import LinearSolverCache
 from pvem.linalg.petsc_matrix import to_petsc
 from pvem.output.console import Console
 from pvem.output.stopwatch import Stopwatch
+from pvem.parallel import leftovers
 from pvem.parallel.collective import together
 from pvem.parallel.guard import Guard
 from pvem.solver.rows import rows_from
@@ -45,6 +47,7 @@ class Backend:
     def __init__(self, comm: MPI.Comm, verbose: bool, overwrite: bool) -> None:
         self.guard = Guard(comm)
         self._comm = self.guard.comm
+        self._callers_comm = comm
         self._console = Console(comm.rank, verbose)
         self._overwrite = overwrite
         self._solvers = LinearSolverCache()
@@ -52,6 +55,9 @@ class Backend:
         self._run: Run | None = None
         self._discrete: DiscreteCase
         self._last_sampler: _LastSampler | None = None
+        self._free = partial(_free, self._stack, self._solvers, self.guard)
+        leftovers.free_leftovers(self._comm)
+        leftovers.register(self, self._comm, self._free)
 
     @property
     def run(self) -> Run:
@@ -73,10 +79,15 @@ class Backend:
         self._start(case, start=start)
 
     def close(self) -> None:
+        """This runs outside the guard, which it frees."""
         try:
-            self._end_run()
+            with self.guard():
+                self._end_run()
         finally:
-            self._solvers.destroy()
+            leftovers.free_leftovers(self._comm)
+            leftovers.unregister(self)
+            self._cleaned_comm()
+            self._free()
 
     def advance(self, until: float | None) -> None:
         run = self.run
@@ -164,14 +175,24 @@ class Backend:
             )
         return equation, equation.state_of_rows(float(time), vector.array_r)
 
+    def _cleaned_comm(self) -> MPI.Comm:
+        """Return the communicator for a caller's objects, and destroy those on it that every rank has dropped.
+
+        PETSc only sets a dropped object aside, until a clean-up on its communicator. Ours ends with the solver, so it
+        serves only if the caller has freed the other.
+        """
+        comm = self._callers_comm or self._comm
+        PETSc.garbage_cleanup(comm)
+        return comm
+
     def _to_vector(self, local: Array) -> PETSc.Vec:
         dofmap = self._discrete.space.dofmap
-        vector = PETSc.Vec().createMPI((dofmap.n_rows, dofmap.n_global_rows), comm=self._comm)
+        vector = PETSc.Vec().createMPI((dofmap.n_rows, dofmap.n_global_rows), comm=self._cleaned_comm())
         vector.array[:] = local[: dofmap.n_rows]
         return vector
 
     def _to_matrix(self, local: csr_matrix) -> PETSc.Mat:
-        matrix = to_petsc(self._discrete.space.dofmap, local)
+        matrix = to_petsc(self._discrete.space.dofmap, local, comm=self._cleaned_comm())
         matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, False)  # the caller may add to any row
         return matrix
 
@@ -221,3 +242,10 @@ class Backend:
             )
         if until > time.duration * (1 + SAME_TIME):
             raise InputError(f"advance: t = {until:g} is past time.end = {time.duration:g}; raise time.end")
+
+
+def _free(stack: ExitStack, solvers: LinearSolverCache, guard: Guard) -> None:
+    stack.close()
+    solvers.destroy()
+    PETSc.garbage_cleanup(guard.comm)
+    guard.free()
