@@ -54,6 +54,7 @@ class AdaptiveSteadySolver:
 
     def restore(self, saved: Checkpoint) -> None:
         self._remesher.restore(saved)
+        self._remesher.start = None  # no pass is ever taken again
         if saved.header["adapt"].get("needs_more_passes"):
             self._plan()
 

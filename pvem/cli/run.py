@@ -69,9 +69,8 @@ def execute(args: argparse.Namespace) -> int:
     if comm.rank == 0:
         print_whole(as_json(summary) if args.json else as_text(summary), stdout)
     if summary["stopped_by"]:
-        console.note(
-            f"stopped by {summary['stopped_by']} with a checkpoint at t = {summary['time']:g}; go on with --restart"
-        )
+        place = f"on {summary['cells']:,} cells" if summary["time"] is None else f"at t = {summary['time']:g}"
+        console.note(f"stopped by {summary['stopped_by']} with a checkpoint {place}; go on with --restart")
     elif case.directory:
         console.note(f"results are in {case.directory}")
         if summary["time"]:

@@ -4,6 +4,8 @@ import math
 from collections import deque
 from collections.abc import Mapping
 
+from pvem.base.errors import InputError
+from pvem.case.load import Case
 from pvem.case.schedule import SAME_TIME, OutputTimes, still_due
 from pvem.equation.storage import State
 from pvem.monitors.readings import FieldReader, Reading
@@ -67,6 +69,22 @@ class History(Monitor):
         self.rows.append(row)
         if self._recorder:
             self._recorder.add_row(row)
+
+
+def check_column_names(case: Case) -> None:
+    """Refuse an entry's name if the file could not hold it, or if its column would be that of another field."""
+    first, *others = case.fields
+    for section, kind in (("material", "materials"), ("boundary", "boundaries"), ("contact", "contacts")):
+        taken = {f"{entry.name}.{field.name}" for field in others for entry in getattr(field, kind)}
+        for field in case.fields:
+            for name in (entry.name for entry in getattr(field, kind)):
+                if field is first and name in taken:
+                    fault = "gives it the same column in the history as an entry of another field"
+                elif name.encode(errors="replace").decode() != name:
+                    fault = "is not valid text"
+                else:
+                    continue
+                raise InputError(f"{case.origin}: the {section} name {name!a} {fault}; rename it")
 
 
 def as_row(readings: Mapping[str, Reading]) -> Row:

@@ -18,7 +18,7 @@ from pvem.base.arrays import Array
 from pvem.base.errors import InputError
 from pvem.base.files import partial, sync
 from pvem.output.blocks import BLOCK
-from pvem.output.folder import CHECKPOINT, PREVIOUS_CHECKPOINT, writing
+from pvem.output.folder import CHECKPOINT, PREVIOUS_CHECKPOINT, set_aside, writing
 from pvem.output.writers import Writers
 from pvem.parallel.collective import on_root
 from pvem.parallel.ordering import Ordering
@@ -60,10 +60,10 @@ def save(writers: Writers, folder: Path, saved: Checkpoint, ordering: Ordering) 
     if comm.rank == 0:
         content = np.concatenate([np.frombuffer(head, np.uint8), content])
     checksum = _Checksum()
-    on_root(comm, create)
+    writers.on_root(create)
     writers.write(partial(path), 0, content, checksum.add)
     digest = checksum.digest(comm)
-    on_root(comm, finish)
+    writers.on_root(finish)
 
 
 def find(writers: Writers, folder: Path, warn: Callable[[str], None]) -> tuple[Path, dict[str, Any]] | None:
@@ -71,17 +71,28 @@ def find(writers: Writers, folder: Path, warn: Callable[[str], None]) -> tuple[P
     comm = writers.comm
     candidates = [folder / CHECKPOINT, folder / PREVIOUS_CHECKPOINT]
     paths = on_root(comm, lambda: [path for path in candidates if path.exists()])
+    newer = None  # the error for a format that we do not know
     for path in paths:
-        header = _verified_header(writers, path)
-        if header is None:
+        header, is_whole = _verified_header(writers, path)
+        if header and header["format_version"] > FORMAT_VERSION:
+            newer = InputError(f"{path} was written by a newer pvem (format {header['format_version']}); upgrade pvem")
+            if is_whole:  # else it may be the version itself that is damaged
+                raise newer
+        if not (header and is_whole):
             continue
         if path != paths[0]:
-            warn(f"{paths[0]} is damaged; going back to the previous checkpoint, at t = {header['time']:g}")
-            # Out of the way, or the next save would put it in place of the good one.
-            on_root(comm, lambda: paths[0].replace(paths[0].with_suffix(".damaged")))
+            kept = writers.on_root(
+                lambda: set_aside(paths[0])
+            )  # or the next save would put it in place of the good one
+            warn(
+                f"{paths[0]} is damaged; going back to the previous checkpoint, at t = {header['time']:g}, "
+                f"and keeping the other as {kept.name}"
+            )
         return path, header
     if paths:
-        raise InputError(f"every checkpoint in {folder} is damaged; restore one, or start again with --overwrite")
+        raise newer or InputError(
+            f"every checkpoint in {folder} is damaged; restore one, or start again with --overwrite"
+        )
     return None
 
 
@@ -107,11 +118,12 @@ class _Checksum:
         return on_root(comm, lambda: hashlib.sha256(b"".join(of_writers)).digest())
 
 
-def _verified_header(writers: Writers, path: Path) -> dict[str, Any] | None:
+def _verified_header(writers: Writers, path: Path) -> tuple[dict[str, Any] | None, bool]:
+    """Return the header, if it can be read, and whether the checksum holds."""
     comm = writers.comm
     ends = on_root(comm, lambda: _read_ends(path))
     if ends is None:
-        return None
+        return None, False
     header, size, stored = ends
     if header["format_version"] == 1:
         found = on_root(comm, lambda: _plain_digest(path, size))
@@ -119,25 +131,24 @@ def _verified_header(writers: Writers, path: Path) -> dict[str, Any] | None:
         checksum = _Checksum()
         writers.scan(path, size, checksum.add)
         found = checksum.digest(comm)
-    return header if found == stored else None
+    return header, found == stored
 
 
 def _read_ends(path: Path) -> tuple[dict[str, Any], int, bytes] | None:
-    """The header, the number of bytes before the checksum, and the checksum. None if the header is damaged."""
+    """Return the header, the number of bytes before the checksum, and the checksum. Or None, for damage."""
     try:
         with path.open("rb") as file:
             if file.read(len(_MAGIC)) != _MAGIC:
                 return None
             header = json.loads(file.readline())
-            is_newer = header["format_version"] > FORMAT_VERSION
+            if not isinstance(header["format_version"], int):
+                return None
             size = file.seek(-_CHECKSUM_BYTES, 2)
             stored = file.read()
     except (ValueError, LookupError, TypeError):
         return None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the file") from None
-    if is_newer:
-        raise InputError(f"{path} was written by a newer pvem (format {header['format_version']}); upgrade pvem")
     return header, size, stored
 
 

@@ -1,14 +1,12 @@
-"""The output folder: its names, its lock, and writing into it without losing what is there."""
+"""The output folder: its names, and writing into it without losing what is there."""
 
-import fcntl
-import time
+import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
+from itertools import chain, count
 from pathlib import Path
-from typing import IO
 
 from pvem.base import files
-from pvem.base.errors import InputError
 
 SERIES = "solution.vtkhdf"
 SUMMARY = "summary.json"
@@ -19,39 +17,17 @@ RESULTS = (CHECKPOINT, PREVIOUS_CHECKPOINT, SUMMARY, HISTORY, SERIES)  # in the 
 SUMMARY_VERSION = 1
 RESTART_REMEDY = "make room or mend the folder, then go on from the last checkpoint with --restart"
 
-_LOCK_SECONDS = 3  # the ranks of a killed job can outlive their launcher by a moment
-
-
-def claim(folder: Path, may_hold_results: bool, stack: ExitStack) -> None:
-    """Create the folder, prove it writable, and lock it until `stack` closes or this process dies."""
-    files.make_writable_folder(folder)
-    try:
-        lock = stack.enter_context((folder / ".lock").open("ab"))
-    except OSError as error:
-        raise InputError(f"cannot lock {folder}: {error.strerror}; choose another with --output") from None
-    _lock(lock, folder)
-    if not may_hold_results and holds_results(folder):
-        raise InputError(
-            f"{folder} already holds results; continue them with --restart, replace them with --overwrite, "
-            "or choose another folder"
-        )
-
 
 def holds_results(folder: Path) -> bool:
     return any((folder / name).exists() for name in RESULTS)
 
 
-def _lock(file: IO[bytes], folder: Path) -> None:
-    deadline = time.monotonic() + _LOCK_SECONDS
-    while True:
-        try:
-            return fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            if time.monotonic() > deadline:
-                raise InputError(f"another job is writing to {folder}; wait for it, or choose another folder") from None
-            time.sleep(0.1)
-        except OSError:  # a file system without locks; each has its own number for that, such as 524 on Cray's DVS
-            return None
+def set_aside(path: Path) -> Path:
+    """Move a damaged file to a name that no earlier one has, and return that."""
+    suffixes = chain([".damaged"], (f".{number}.damaged" for number in count(2)))
+    target = next(name for name in map(path.with_suffix, suffixes) if not os.path.lexists(name))
+    with writing(path):
+        return path.rename(target)
 
 
 @contextmanager

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import json
 import operator
 import os
@@ -15,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pvem.base.errors import InputError, PvemError, suggest
 from pvem.output.folder import HISTORY, SERIES, SUMMARY, SUMMARY_VERSION
+from pvem.output.history import read_table
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -43,7 +42,7 @@ class SavedResult:
 
     path: Path  # of the .vtkhdf file
     summary: dict[str, Any] | None = field(repr=False)  # None while the run is going, or if it was killed
-    history: dict[str, Array] = field(repr=False)
+    _history: dict[str, Array] | str = field(repr=False)  # or why it cannot be read
     times: Array
     points: Array = field(repr=False)
     offsets: Array = field(repr=False)
@@ -51,6 +50,13 @@ class SavedResult:
     material: Array = field(repr=False)  # each cell's [[material]] entry, from 0
     fields: tuple[str, ...] = ("u",)
     _firsts: tuple[Counts, ...] = field(default=(), repr=False)  # of the states, if the mesh changes
+
+    @property
+    def history(self) -> dict[str, Array]:
+        """These are the columns of history.csv. If that cannot be read, only they fail."""
+        if isinstance(self._history, str):
+            raise InputError(self._history)
+        return self._history
 
     def mesh(self, state: int = -1) -> SavedMesh:
         """The `points`, `offsets`, `connectivity` and `material` on which a state lies."""
@@ -169,12 +175,9 @@ def _rows(name: str, firsts: tuple[Counts, ...], state: int) -> slice:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
-    """Without a lock, which would fail on many network file systems and could stop the run from writing."""
-    import h5py
+    from pvem.output.vtkhdf import FORMAT_VERSION, opened
 
-    from pvem.output.vtkhdf import FORMAT_VERSION
-
-    with _reading(path), h5py.File(path, "r", locking=False) as file:
+    with _reading(path), opened(path) as file:
         _check_version(path, file["pvem"].attrs["format_version"], FORMAT_VERSION)
         yield file["VTKHDF"]
 
@@ -185,7 +188,7 @@ def _reading(path: Path) -> Iterator[None]:
         yield
     except PvemError:
         raise
-    except (OSError, LookupError, ValueError, TypeError, RuntimeError, csv.Error) as error:
+    except (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError) as error:
         if isinstance(error, PermissionError | FileNotFoundError) and error.errno:
             raise InputError(f"cannot read {path}: {os.strerror(error.errno)}; check the file") from None
         raise InputError(
@@ -220,11 +223,13 @@ def _summary(path: Path) -> dict[str, Any] | None:
     return summary
 
 
-def _history(path: Path) -> dict[str, Array]:
+def _history(path: Path) -> dict[str, Array] | str:
     import numpy as np
 
-    with _reading(path):
-        text = path.read_bytes() if path.exists() else b""
-        whole_lines = text[: text.rfind(b"\n") + 1].decode("utf-8-sig")  # the last row may be half written
-        names, *rows = [row for row in csv.reader(io.StringIO(whole_lines)) if row] or [[]]
-        return dict(zip(names, np.array(rows, float).reshape(len(rows), len(names)).T.copy()))
+    try:
+        names, rows = read_table(path)
+    except InputError as error:
+        return str(error)
+    except ValueError:
+        return f"{path} is damaged, or was saved by another program; it needs commas between its columns, and numbers"
+    return dict(zip(names, np.array(rows, float).reshape(len(rows), len(names)).T.copy()))

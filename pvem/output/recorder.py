@@ -14,11 +14,12 @@ from pvem.case.load import Case
 from pvem.case.schedule import SAME_TIME
 from pvem.output import checkpoint, folder, history
 from pvem.output.checkpoint import Checkpoint
+from pvem.output.claim import Claim
 from pvem.output.console import Console
 from pvem.output.identity import case_differences, mesh_differences, mesh_identity, plain
 from pvem.output.summary_text import as_json
 from pvem.output.writers import Writers
-from pvem.parallel.collective import on_root
+from pvem.parallel.collective import on_root, together
 from pvem.parallel.ordering import Ordering
 from pvem.parallel.startup import library_versions
 from pvem.space.cells import Cells
@@ -46,14 +47,15 @@ class Recorder:
         self._case = plain(case)
         self._end = case.settings.time.duration
         self._has_changing_mesh = case.settings.adapt is not None
-        self._folder = directory
+        self._folder = directory.absolute()  # the caller may change the working folder on the way
         self._comm = comm
         self._console = console
         self._restart = restart
         self._row_error: PvemError | None = None
         self._has_new_rows = False
-        on_root(comm, lambda: folder.claim(directory, restart or overwrite, stack))
-        self._writers = Writers.for_folder(comm, directory)
+        with together(comm):
+            self._claim = Claim(directory, case.origin, restart, overwrite, stack) if comm.rank == 0 else None
+        self._writers = Writers.for_folder(comm, directory, self._claim.verify if self._claim else lambda: None)
         self._found = checkpoint.find(self._writers, directory, console.warn) if restart else None
         # The case, the mesh and the time of the run whose results a restart goes on from, or computes again.
         self._earlier = self.saved_header
@@ -106,8 +108,9 @@ class Recorder:
     def add_row(self, row: history.Row) -> None:
         """Append to the history without waiting for the disk or the other ranks. `sync_rows` does both."""
         self._has_new_rows = True
-        if self._comm.rank == 0 and not self._row_error:
+        if self._claim and not self._row_error:
             try:
+                self._claim.verify()
                 history.append_row(self._folder / folder.HISTORY, row)
             except PvemError as error:
                 self._row_error = error
@@ -127,7 +130,7 @@ class Recorder:
         self._has_new_rows = False
 
     def replace_rows(self, rows: list[history.Row]) -> None:
-        on_root(self._comm, lambda: history.replace_rows(self._folder / folder.HISTORY, rows))
+        self._writers.on_root(lambda: history.replace_rows(self._folder / folder.HISTORY, rows))
 
     def save_checkpoint(self, saved: Checkpoint, space: Space) -> None:
         self.sync_rows()
@@ -135,6 +138,8 @@ class Recorder:
         checkpoint.save(self._writers, self._folder, Checkpoint(header, saved.columns), _ordering(space))
 
     def save_summary(self, summary: dict[str, Any]) -> None:
+        """This is the last thing that a run saves, whether it has ended or is stopped."""
+
         def write() -> None:
             whole = {
                 "format_version": folder.SUMMARY_VERSION,
@@ -144,7 +149,9 @@ class Recorder:
             }
             write_text(self._folder / folder.SUMMARY, as_json(whole) + "\n", folder.RESTART_REMEDY)
 
-        on_root(self._comm, write)
+        self._writers.on_root(write)
+        if self._claim:
+            self._claim.is_running = False
 
     def _refuse(self, differences: list[str]) -> None:
         if differences:
@@ -154,9 +161,13 @@ class Recorder:
             )
 
     def _clear(self, keep_until: float | None) -> list[history.Row]:
+        assert self._claim
+        self._claim.take()
         for name in folder.RESULTS if keep_until is None else [folder.SUMMARY]:
             (self._folder / name).unlink(missing_ok=True)
-        return [] if keep_until is None else history.rewind(self._folder / folder.HISTORY, keep_until)
+        return (
+            [] if keep_until is None else history.rewind(self._folder / folder.HISTORY, keep_until, self._console.warn)
+        )
 
 
 def _ordering(space: Space) -> Ordering:

@@ -1,5 +1,7 @@
 """Writing states into solution.vtkhdf, in the mesh's own order and never a whole field on one rank."""
 
+import errno
+import os
 from collections.abc import Callable, Sequence
 from itertools import chain
 from pathlib import Path
@@ -8,14 +10,13 @@ from typing import Any
 import numpy as np
 
 from pvem.base.arrays import Array
-from pvem.base.errors import Warn
+from pvem.base.errors import InputError, Warn
 from pvem.base.files import partial, sync
 from pvem.case.schedule import still_due
 from pvem.output import vtkhdf
-from pvem.output.folder import writing
+from pvem.output.folder import set_aside, writing
 from pvem.output.slabs import Slabs
 from pvem.output.writers import Writers
-from pvem.parallel.collective import on_root
 from pvem.space.cells import Cells
 
 
@@ -26,7 +27,6 @@ class Series:
         """The file is not touched until `open`."""
         self._path = path
         self._writers = writers
-        self._comm = writers.comm
         self._fields = fields
         self._slabs = Slabs(fields)
 
@@ -65,13 +65,13 @@ class Series:
         self, times: list[float], resume_at: float | None, fits: Callable[[vtkhdf.Layout], bool], warn: Warn
     ) -> Any:
         """Return the layout of the file to go on with, or None. Its states up to `resume_at` become ours."""
-        old = None if resume_at is None else on_root(self._comm, lambda: _whole_layout(self._path, fits, warn))
+        old = None if resume_at is None else self._writers.on_root(lambda: _whole_layout(self._path, fits, warn))
         self.times = [time for time in old.times if time <= (resume_at or 0)] if old else []
         self.due = still_due(times, resume_at or 0.0, self.times[-1] if self.times else None)
         return old
 
     def _on_root(self, work: Callable[[], Any]) -> Any:
-        return on_root(self._comm, writing(self._path)(work))
+        return self._writers.on_root(writing(self._path)(work))
 
     def _copy(self, old: vtkhdf.Layout, name: str, size: int) -> None:
         self._writers.copy(self._path, old.starts[name], self._target, self._layout.starts[name], size)
@@ -140,9 +140,12 @@ def _whole_layout(path: Path, fits: Callable[[vtkhdf.Layout], bool], warn: Warn)
         layout = vtkhdf.inspect(path)
         if fits(layout) and None not in layout.starts.values():
             return layout
-    except (OSError, KeyError, RuntimeError):
+    except OSError as error:
+        if error.errno not in (None, errno.ENOENT):  # the system has refused, which says nothing of the content
+            raise InputError(f"cannot read {path}: {os.strerror(error.errno)}; check the file") from None
+    except (KeyError, RuntimeError, ValueError, OverflowError):
         pass
     if path.exists():
-        warn(f"{path} is damaged and is kept as {path.replace(path.with_suffix('.damaged')).name}")
+        warn(f"{path} is damaged and is kept as {set_aside(path).name}")
     warn(f"{path} starts again from the checkpoint, without the earlier states")
     return None

@@ -84,10 +84,20 @@ def firsts_of(root: Any) -> list[Counts]:
 
 
 @contextmanager
+def opened(path: Path, mode: str = "r") -> Iterator[Any]:
+    """Open the file apart from any other use of it, and without a lock, which many network file systems lack.
+
+    Given the path, HDF5 would refuse a file that the caller has open in another mode, as a notebook may.
+    """
+    with path.open(f"{mode}b", buffering=0) as raw, h5py.File(raw, mode) as file:
+        yield file
+
+
+@contextmanager
 def _changing(path: Path, mode: str) -> Iterator[Any]:
     """When the disk fills as a file closes, h5py raises a RuntimeError with the cause buried in its text."""
     try:
-        with h5py.File(path, mode, locking=False) as file:
+        with h5py.File(path, mode, locking=False) if mode == "w" else opened(path, mode) as file:
             yield file
     except RuntimeError as error:
         number = re.search(r"errno = (\d+)", str(error))
@@ -169,7 +179,7 @@ def _create_steps(steps: Any, sizes: dict[str, int], capacity: int) -> None:
 
 
 def inspect(path: Path) -> Layout:
-    with h5py.File(path, "r", locking=False) as file:
+    with opened(path) as file:
         root = file["VTKHDF"]
         counts = Counts(*(int(root[name][0]) for name in _NUMBERS))
         capacity = len(root["Steps/NumberOfParts"])
@@ -206,7 +216,7 @@ def place_states(path: Path, firsts: list[Counts], start: int) -> None:
 def identity(path: Path) -> dict[str, Any] | None:
     """What `create` was given, and the `time` of the last state. None if the file does not say."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with opened(path) as file:
             stored = json.loads(file["pvem/identity"][:].tobytes())
         return stored | {"time": max(inspect(path).times, default=0.0)}
     except (OSError, KeyError, RuntimeError, ValueError):

@@ -15,7 +15,7 @@ from pvem.base.errors import InputError
 from pvem.base.files import partial
 from pvem.output.blocks import Layout
 from pvem.output.folder import writing
-from pvem.parallel.collective import on_root, together
+from pvem.parallel.collective import Value, on_root, together
 
 Visitor = Callable[[Array], None]
 
@@ -26,13 +26,15 @@ class Writers:
     Every method is collective, and so is its error. A writer opens the file once for each call.
     """
 
-    def __init__(self, comm: MPI.Comm, ranks: Sequence[int]) -> None:
+    def __init__(self, comm: MPI.Comm, ranks: Sequence[int], verify: Callable[[], None] = lambda: None) -> None:
+        """Rank 0 calls `verify` before anything is written, and that raises if the folder is no longer ours."""
         self.comm = comm
+        self._verify = verify
         self._ranks = list(ranks)
 
     @classmethod
-    def for_folder(cls, comm: MPI.Comm, folder: Path) -> "Writers":
-        """The first rank of each node that sees rank 0's folder. Another node may have its own disk at that path."""
+    def for_folder(cls, comm: MPI.Comm, folder: Path, verify: Callable[[], None] = lambda: None) -> "Writers":
+        """Take the first rank of each node that sees rank 0's folder. Another may have its own disk at that path."""
         node = comm.Split_type(MPI.COMM_TYPE_SHARED)
         is_first = node.rank == 0
         node.Free()
@@ -40,13 +42,23 @@ class Writers:
         on_root(comm, writing(token)(token.touch))
         is_writer = comm.allgather(is_first and os.access(token, os.W_OK))
         on_root(comm, token.unlink)
-        return cls(comm, np.flatnonzero(is_writer).tolist())
+        return cls(comm, np.flatnonzero(is_writer).tolist(), verify)
+
+    def on_root(self, work: Callable[[], Value]) -> Value:
+        """Have rank 0 change the folder, and give every rank the result or the error."""
+
+        def verified_work() -> Value:
+            self._verify()
+            return work()
+
+        return on_root(self.comm, verified_work)
 
     def write(self, path: Path, position: int, slab: Array, visit: Visitor | None = None) -> None:
         """Put the slabs into an existing file from `position` on, and wait until they are on the disk.
 
         Each writer shows its bytes to `visit`, in order.
         """
+        on_root(self.comm, self._verify)
         data = np.ascontiguousarray(slab).reshape(-1).view(np.uint8)
         layout = self._layout(position, len(data))
         sends = [self.comm.Isend(data[part], writer) for writer, part in layout.own_pieces()]
@@ -80,6 +92,7 @@ class Writers:
 
     def copy(self, source: Path, source_position: int, target: Path, position: int, size: int) -> None:
         """Copy `size` bytes into an existing file."""
+        on_root(self.comm, self._verify)
         shift = source_position - position
         with self._opened(source, "rb") as old, self._opened(target, "wb") as new:
             for start, stop in self._chunks(position, size):

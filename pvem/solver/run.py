@@ -20,7 +20,7 @@ from pvem.case.schedule import SAME_TIME, output_times
 from pvem.equation.discrete_case import DiscreteCase
 from pvem.linalg.linear_solver import LinearSolverCache
 from pvem.monitors.bounds.build import check_within_bounds
-from pvem.monitors.history import History
+from pvem.monitors.history import History, check_column_names
 from pvem.monitors.range_check import RangeCheck
 from pvem.monitors.saved_states import SavedStates
 from pvem.output.console import Console, SaidOnce
@@ -46,6 +46,7 @@ class Start(NamedTuple):
         cls, case: Case, comm: MPI.Comm, console: Console, clock: Stopwatch, earlier: DiscreteCase | None = None
     ) -> "Start":
         """Discretise a case, with the parts of an `earlier` one that still serve. Collective."""
+        check_column_names(case)
         with np.errstate(all="ignore"):
             if not case.settings.adapt:
                 return cls(DiscreteCase(case, comm, console.warn, clock, earlier), None, console, clock)

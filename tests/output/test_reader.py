@@ -110,7 +110,6 @@ def edit_series(change):
         (shutil.rmtree, "does not exist"),
         (lambda folder: (folder / "solution.vtkhdf").unlink(), "holds no solution.vtkhdf"),
         (lambda folder: (folder / "solution.vtkhdf").write_text("text"), "is damaged"),
-        (lambda folder: (folder / "history.csv").write_text("time,heat\n0,one\n"), "history.csv is damaged"),
         (lambda folder: (folder / "summary.json").write_text("{"), "summary.json is damaged"),
         (lambda folder: (folder / "summary.json").write_text(json.dumps({"format_version": 2})), "upgrade pvem"),
         (edit_series(lambda file: file["pvem"].attrs.modify("format_version", 99)), "version 99.*upgrade pvem"),
