@@ -20,14 +20,22 @@ def spatial_order(points: Array) -> Array:
 
 def meeting_boxes(queries: Array, targets: Array) -> tuple[Array, Array]:
     """The indices of all pairs of a query and a target that meet."""
-    if not len(targets):
-        return np.empty(0, np.int64), np.empty(0, np.int64)
-    order = spatial_order(targets[:, :2] + targets[:, 2:])
-    tree = _hierarchy(targets[order])
-    pairs = np.empty((4 * len(targets), 2), np.int64)
-    while (count := _search(tree, queries, pairs)) > len(pairs):
-        pairs = np.empty((count, 2), np.int64)
-    return pairs[:count, 0], order[pairs[:count, 1]]
+    return BoxTree(targets).meeting(queries)
+
+
+class BoxTree:
+    """Target boxes, sorted once for any number of searches."""
+
+    def __init__(self, targets: Array) -> None:
+        self._order = spatial_order(targets[:, :2] + targets[:, 2:]) if len(targets) else np.empty(0, np.int64)
+        self._tree = _hierarchy(targets[self._order])
+
+    def meeting(self, queries: Array) -> tuple[Array, Array]:
+        """The indices of all pairs of a query and a target that meet."""
+        pairs = np.empty((8 * min(len(queries), len(self._order)), 2), np.int64)
+        while (count := _search(self._tree, queries, pairs)) > len(pairs):
+            pairs = np.empty((count, 2), np.int64)
+        return pairs[:count, 0], self._order[pairs[:count, 1]]
 
 
 def _hierarchy(leaves: Array) -> Array:

@@ -4,14 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pvem.base.arrays import Array, offsets_of
+from pvem.base.arrays import Array
 from pvem.base.errors import InputError
 from pvem.formula.condition import TOLERANCE
 from pvem.kernels.compiled import kernel
+from pvem.mesh.boxes import BoxTree, boxes_around, meeting_boxes
+from pvem.mesh.measures import cell_boxes
 from pvem.mesh.polygons import Mesh
 
 NOWHERE = 2**62
 _NEARBY = 2**61  # added to the claim of a cell that a point misses by round-off in the mesh
+_ON_SIDE = 1e-12  # of a cell's size: a point so near to a side lies on it
+_POINTS_AT_ONCE = 2**16
 
 
 class Located(NamedTuple):
@@ -35,76 +39,81 @@ def as_points(points: Any) -> Array:
 
 
 def locate(mesh: Mesh, cells: Array, points: Array, reach: float = TOLERANCE, snap: float = 0.0) -> Located:
-    """Search `cells` for `points`, shape (n, 2). The points are sorted into a grid, and each cell visits its part.
+    """Search `cells` once, as a `Locator` does. Only those near a point are sorted, so a few probes cost little."""
+    near = meeting_boxes(_reached_boxes(mesh, cells, reach), boxes_around(points, points))[0]
+    return Locator(mesh, cells[np.unique(near)])(points, reach, snap)
 
-    A point may miss the mesh by `reach` of a cell's size, and then lies on the nearest side. So does a point inside a
-    cell that comes within `snap` of a side.
-    """
-    count = len(points)
-    found = Located(np.full(count, NOWHERE), np.full(count, -1), np.full(count, -1), np.zeros(count))
-    if not count:
+
+class Locator:
+    """Searches some cells of a mesh. A point costs the logarithm of their number, however they are graded."""
+
+    def __init__(self, mesh: Mesh, cells: Array) -> None:
+        self._mesh = mesh
+        self._cells = cells
+        self._trees: dict[float, BoxTree] = {}  # by reach
+
+    def __call__(self, points: Array, reach: float = TOLERANCE, snap: float = 0.0) -> Located:
+        """Find `points`, shape (n, 2).
+
+        A point may miss the mesh by `reach` of a cell's size, and then lies on the nearest side. So does a point inside
+        a cell that comes within `snap` of a side.
+        """
+        mesh = self._mesh
+        arrays = mesh.points, mesh.offsets, mesh.connectivity, mesh.cell_ids
+        points = np.ascontiguousarray(points)
+        count = len(points)
+        found = Located(np.full(count, NOWHERE), np.full(count, -1), np.full(count, -1), np.zeros(count))
+        # A long reach takes in many cells, so it serves only the points that no cell holds.
+        for searched_reach in (0.0, reach):
+            missing = np.flatnonzero(found.claims >= _NEARBY)
+            for start in range(0, len(missing), _POINTS_AT_ONCE):
+                batch = missing[start : start + _POINTS_AT_ONCE]
+                near, cells = self._tree(searched_reach).meeting(boxes_around(points[batch], points[batch]))
+                _claim(*arrays, points, batch[near], self._cells[cells], reach, snap, found)
         return found
-    divisions = int(np.sqrt(count)) + 1
-    corner = points.min(axis=0)
-    spacing = np.maximum(np.ptp(points, axis=0), 1e-300) / divisions
-    column, row = np.minimum((points - corner) / spacing, divisions - 1).astype(np.int64).T
-    bins = row * divisions + column
-    grid = _Grid(corner, spacing, divisions, offsets_of(np.bincount(bins, minlength=divisions**2)), np.argsort(bins))
-    arrays = mesh.points, mesh.offsets, mesh.connectivity, mesh.cell_ids
-    _search(*arrays, cells, np.ascontiguousarray(points), grid, reach, snap, found)
-    return found
+
+    def _tree(self, reach: float) -> BoxTree:
+        if reach not in self._trees:
+            self._trees[reach] = BoxTree(_reached_boxes(self._mesh, self._cells, reach))
+        return self._trees[reach]
 
 
-class _Grid(NamedTuple):
-    corner: Array
-    spacing: Array
-    divisions: int
-    starts: Array  # bin b holds `members[starts[b]:starts[b + 1]]`
-    members: Array
+def _reached_boxes(mesh: Mesh, cells: Array, reach: float) -> Array:
+    """A box around each cell, which holds every point that the cell may claim."""
+    boxes = cell_boxes(mesh)[cells]
+    left, bottom, right, top = boxes.T
+    margins = (reach + _ON_SIDE) * np.sqrt((right - left) * (top - bottom))
+    margins += 4e-15 * np.maximum(np.maximum(right, top), -np.minimum(left, bottom))
+    boxes[:, :2] -= margins[:, None]
+    boxes[:, 2:] += margins[:, None]
+    return boxes
 
 
 @kernel
-def _search(
+def _claim(
     vertices: Array,
     offsets: Array,
     connectivity: Array,
     ids: Array,
-    cells: Array,
     points: Array,
-    grid: _Grid,
+    point_of_pair: Array,
+    cell_of_pair: Array,
     reach: float,
     snap: float,
     found: Located,
 ) -> None:
-    low = np.empty(2)
-    high = np.empty(2)
-    for cell in cells:
-        for axis in range(2):
-            low[axis] = high[axis] = vertices[connectivity[offsets[cell]], axis]
-            for side in range(offsets[cell] + 1, offsets[cell + 1]):
-                low[axis] = min(low[axis], vertices[connectivity[side], axis])
-                high[axis] = max(high[axis], vertices[connectivity[side], axis])
-        margin = reach * (high[0] - low[0] + high[1] - low[1]) + 4e-15 * max(abs(low[0]), abs(low[1]))
-        for row in range(_bin(grid, low[1] - margin, 1), _bin(grid, high[1] + margin, 1) + 1):
-            first = row * grid.divisions + _bin(grid, low[0] - margin, 0)
-            last = row * grid.divisions + _bin(grid, high[0] + margin, 0)
-            for point in grid.members[grid.starts[first] : grid.starts[last + 1]]:
-                x = points[point, 0]
-                y = points[point, 1]
-                if low[0] - margin <= x <= high[0] + margin and low[1] - margin <= y <= high[1] + margin:
-                    penalty, side, position = _place(
-                        vertices, connectivity, offsets[cell], offsets[cell + 1], x, y, reach, snap
-                    )
-                    if ids[cell] + penalty < found.claims[point]:
-                        found.claims[point] = ids[cell] + penalty
-                        found.cells[point] = cell
-                        found.sides[point] = side
-                        found.positions[point] = position
-
-
-@kernel
-def _bin(grid: _Grid, coordinate: float, axis: int) -> int:
-    return int(min(max((coordinate - grid.corner[axis]) / grid.spacing[axis], 0), grid.divisions - 1))
+    """Let the cell of each pair claim its point."""
+    for pair in range(len(point_of_pair)):
+        point = point_of_pair[pair]
+        cell = cell_of_pair[pair]
+        x = points[point, 0]
+        y = points[point, 1]
+        penalty, side, position = _place(vertices, connectivity, offsets[cell], offsets[cell + 1], x, y, reach, snap)
+        if ids[cell] + penalty < found.claims[point]:
+            found.claims[point] = ids[cell] + penalty
+            found.cells[point] = cell
+            found.sides[point] = side
+            found.positions[point] = position
 
 
 @kernel
@@ -136,7 +145,7 @@ def _place(
             nearest_position = position
     distance = np.sqrt(nearest)
     size = np.sqrt(abs(twice_area) / 2)
-    if distance <= 1e-12 * size + 2e-15 * max(abs(x), abs(y)):
+    if distance <= _ON_SIDE * size + 2e-15 * max(abs(x), abs(y)):
         return 0, nearest_side, nearest_position
     if inside:
         return 0, nearest_side if distance <= snap * size else -1, nearest_position
