@@ -17,6 +17,7 @@ from pvem.parallel.collective import global_sum
 from pvem.parallel.distribute import Subdomain
 from pvem.space.domain.domain import Domain
 from pvem.space.edges import Edges
+from pvem.space.grouping import members_by_label
 from pvem.space.periodic import lowest_images
 
 
@@ -54,6 +55,7 @@ class Space:
         self.vertex_count = global_sum(self.comm, len(self.subdomain.own_vertices))
         self.edges = domain.edges
         self.edge_entries = domain.edge_entries[field]
+        self._edges_by_entry = members_by_label(self.edge_entries)
         self.cuts = domain.cuts[field]
         self.has_contacts = bool(case.fields[field].contacts)
         self.dofmap = dofmap
@@ -88,7 +90,7 @@ class Space:
 
     def edges_of(self, entry: int) -> Edges:
         """Those that one of this field's boundaries has selected."""
-        return self.edges[self.edge_entries == entry]
+        return self.edges[self._edges_by_entry.get(entry, np.empty(0, np.int64))]
 
     def is_own(self) -> Array:
         """A mask of this field's free and fixed dofs that this rank owns."""
@@ -116,8 +118,11 @@ def _mark_nodes(case: Case, domain: Domain, field: int) -> _Marks:
     edge_nodes = domain.edges.along(nodes.offsets, nodes.cell_nodes, case.settings.method.order)
     fixing_entry = np.full(len(nodes), -1, np.int32)
     is_waited_for = np.zeros(len(nodes), bool)
-    for index, boundary in enumerate(case.fields[field].boundaries):
-        selected = edge_nodes[domain.edge_entries[field] == index]
+    for index, edges in members_by_label(domain.edge_entries[field]).items():
+        if index < 0:
+            continue
+        boundary = case.fields[field].boundaries[index]
+        selected = edge_nodes[edges]
         if boundary.is_dirichlet:
             fixing_entry[selected] = index
         is_waited_for[selected] |= boundary.is_nonlinear

@@ -43,12 +43,15 @@ def choose_contacts(
     matches = matching_edges(subdomain, Edges(mesh, pairs[:, 0]), selectors)
     if subdomain.joined is not None:
         is_joined = np.isin(pairs[:, 0], subdomain.joined)
-        for selector, match in zip(selectors, matches):
-            match[is_joined] = _matching_images(subdomain, pairs[is_joined], selector)
+        joined = np.flatnonzero(is_joined)
+        matches = [
+            np.append(match[~is_joined[match]], joined[_matching_images(subdomain, pairs[joined], selector)])
+            for selector, match in zip(selectors, matches)
+        ]
     first, second = materials[cells[pairs]].T
-    for contact, match in zip(contacts, matches):
+    for index, (contact, match) in enumerate(zip(contacts, matches)):
         if contact.between:
-            match &= (first == min(contact.between)) & (second == max(contact.between))
+            matches[index] = match[(first[match] == min(contact.between)) & (second[match] == max(contact.between))]
     entries = last_match(subdomain.comm, selectors, matches, len(pairs), "inner edge", warn)
     is_reversed = np.array([bool(each.between and each.between[0] > each.between[1]) for each in contacts])
     return Cuts(_turned(pairs, is_reversed[entries])[entries >= 0], entries[entries >= 0])
@@ -60,7 +63,10 @@ def _matching_images(subdomain: Subdomain, pairs: Array, selector: Selector) -> 
     `where` may hold at either. A tag must be on just one: a shape whose outline lies on both goes on across the side.
     """
     parts = [replace(selector, tags=()), *(replace(selector, tags=(tag,), where=None) for tag in selector.tags)]
-    first, second = (np.array(matching_edges(subdomain, Edges(subdomain.mesh, sides), parts)) for sides in pairs.T)
+    first, second = np.zeros((2, len(parts), len(pairs)), bool)
+    for masks, sides in zip((first, second), pairs.T):
+        for mask, match in zip(masks, matching_edges(subdomain, Edges(subdomain.mesh, sides), parts)):
+            mask[match] = True
     return (first[0] | second[0]) & ((first[1:] != second[1:]).any(axis=0) | (not selector.tags))
 
 

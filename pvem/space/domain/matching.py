@@ -1,5 +1,6 @@
 """What a selector matches in one mesh. No MPI, so that plots can ask too."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,23 +10,32 @@ from pvem.case.physics import Selector
 from pvem.formula.condition import holds
 from pvem.mesh.polygons import Mesh, TagSets
 from pvem.mesh.refine.roots import Origins
-from pvem.space.grouping import equal_sized
+from pvem.space.grouping import equal_sized, members_by_label
 
 
 def matching_cells(mesh: Mesh, selectors: Sequence[Selector], origins: Origins | None = None) -> list[Array]:
-    """A mask for each selector."""
-    matches = [tagged(selector, mesh.cell_tags, mesh.cell_labels) for selector in selectors]
+    """The indices of the cells that each selector matches."""
+    matches = tagged(selectors, mesh.cell_tags, mesh.cell_labels)
     if any(selector.where is not None for selector in selectors):
         points, sizes = cell_places(mesh, np.arange(mesh.cell_count), origins)
-        for selector, match in zip(selectors, matches):
+        for index, (selector, match) in enumerate(zip(selectors, matches)):
             if selector.where is not None:
-                match[match] = holds(selector.where, points[match], sizes[match])
+                matches[index] = match[holds(selector.where, points[match], sizes[match])]
     return matches
 
 
-def tagged(selector: Selector, tag_sets: TagSets, labels: Array) -> Array:
-    """Whether each label has one of the selector's tags. All have, if it names none."""
-    return np.array([not selector.tags or not set(tags).isdisjoint(selector.tags) for tags in tag_sets])[labels]
+def tagged(selectors: Sequence[Selector], tag_sets: TagSets, labels: Array) -> list[Array]:
+    """For each selector, the sorted indices of the labels that have one of its tags. All have, if it names none."""
+    parts_by_tag = defaultdict(list)
+    for label, members in members_by_label(labels).items():
+        for tag in tag_sets[label]:
+            parts_by_tag[tag].append(members)
+    everything = np.arange(len(labels))
+
+    def with_any_of(tags: tuple[str, ...]) -> Array:
+        return np.unique(np.concatenate([everything[:0], *(part for tag in tags for part in parts_by_tag[tag])]))
+
+    return [with_any_of(selector.tags) if selector.tags else everything for selector in selectors]
 
 
 def cell_places(mesh: Mesh, cells: Array, origins: Origins | None) -> tuple[Array, Array]:

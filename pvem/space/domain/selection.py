@@ -57,43 +57,52 @@ def choose_boundaries(
     matches = matching_edges(subdomain, edges, selectors, is_outer)
     if subdomain.joined is not None:
         joined = Edges(subdomain.mesh, subdomain.joined.ravel())
-        for selector in selectors:
-            _check_not_joined(subdomain, selector, edges, is_outer, joined, warn)
+        _check_not_joined(subdomain, selectors, edges, is_outer, joined, warn)
     return last_match(subdomain.comm, selectors, matches, len(edges), "boundary edge", warn)
 
 
 def _check_not_joined(
-    subdomain: Subdomain, selector: Selector, edges: Edges, is_outer: Array, joined: Edges, warn: Warn
+    subdomain: Subdomain, selectors: Sequence[Selector], edges: Edges, is_outer: Array, joined: Edges, warn: Warn
 ) -> None:
     """Periodic sides are no boundary. Refuse an entry, or a tag of it, that selects nothing else. Collective."""
-    parts = [replace(selector, tags=(tag,)) for tag in selector.tags] or [selector]
+    parts = [part for selector in selectors for part in _tag_by_tag(selector)]
     matches = matching_edges(subdomain, joined, parts) + matching_edges(subdomain, edges, parts, is_outer)
-    on_joined, elsewhere = global_sum(subdomain.comm, [int(match.sum()) for match in matches]).reshape(2, -1)
-    for index in np.flatnonzero((on_joined > 0) & (elsewhere == 0))[:1]:
-        what = f".tag '{selector.tags[index]}'" if selector.tags else ""
-        raise InputError(
-            f"{selector.key}{what} selects only sides that mesh.periodic joins, which are no boundary; "
-            "remove it, or leave those sides out of mesh.periodic"
-        )
-    if on_joined.any() and (selector.tags or selector.where is not None):
-        warn(f"{selector.key} has no effect on the sides that mesh.periodic joins; narrow it to the other edges")
+    on_joined, elsewhere = global_sum(subdomain.comm, [len(match) for match in matches]).reshape(2, -1)
+    touching = np.flatnonzero(on_joined)
+    for index in touching:
+        part = parts[index]
+        if not elsewhere[index]:
+            what = f".tag '{part.tags[0]}'" if part.tags else ""
+            raise InputError(
+                f"{part.key}{what} selects only sides that mesh.periodic joins, which are no boundary; "
+                "remove it, or leave those sides out of mesh.periodic"
+            )
+    narrowed = [parts[index].key for index in touching if parts[index].tags or parts[index].where is not None]
+    for key in dict.fromkeys(narrowed):
+        warn(f"{key} has no effect on the sides that mesh.periodic joins; narrow it to the other edges")
+
+
+def _tag_by_tag(selector: Selector) -> list[Selector]:
+    return [replace(selector, tags=(tag,)) for tag in selector.tags] or [selector]
 
 
 def matching_edges(
-    subdomain: Subdomain, edges: Edges, selectors: Sequence[Selector], needs_no_tag: Array | bool = True
+    subdomain: Subdomain, edges: Edges, selectors: Sequence[Selector], needs_no_tag: Array | None = None
 ) -> list[Array]:
-    """A mask for each selector. Collective."""
+    """The indices of the edges that each selector matches. Collective."""
     mesh = subdomain.mesh
     sizes = cell_places(mesh, edges.cells, subdomain.origins)[1]
     middles, starts, ends = _edge_places(subdomain, edges)
+    matches = []
     with together(subdomain.comm):
         _check_tags(selectors, mesh.side_tags, "edge")
-        matches = [tagged(s, mesh.side_tags, mesh.side_labels[edges.sides]) for s in selectors]
-        for selector, match in zip(selectors, matches):
-            match &= needs_no_tag | bool(selector.tags)
+        for selector, match in zip(selectors, tagged(selectors, mesh.side_tags, mesh.side_labels[edges.sides])):
+            if needs_no_tag is not None and not selector.tags:
+                match = np.flatnonzero(needs_no_tag)
             if selector.where is not None:
-                match &= ~np.isnan(middles[:, 0])
-                match[match] = holds(selector.where, middles[match], sizes[match], (starts[match], ends[match]))
+                match = match[~np.isnan(middles[match, 0])]
+                match = match[holds(selector.where, middles[match], sizes[match], (starts[match], ends[match]))]
+            matches.append(match)
     return matches
 
 
@@ -106,7 +115,7 @@ def _edge_places(subdomain: Subdomain, edges: Edges) -> tuple[Array, Array, Arra
 
 
 def _check_tags(selectors: Sequence[Selector], tag_sets: TagSets, entity: str) -> None:
-    known = list(dict.fromkeys(tag for tags in tag_sets for tag in tags))
+    known = dict.fromkeys(tag for tags in tag_sets for tag in tags)
     for selector in selectors:
         for tag in selector.tags:
             if tag not in known:
@@ -118,7 +127,7 @@ def last_match(
     comm: MPI.Comm, selectors: Sequence[Selector], matches: list[Array], count: int, entity: str, warn: Warn
 ) -> Array:
     chosen = np.full(count, -1, np.int32)
-    for index, found in enumerate(global_sum(comm, [int(match.sum()) for match in matches])):
+    for index, found in enumerate(global_sum(comm, [len(match) for match in matches])):
         if not found:
             raise InputError(
                 f"{selectors[index].key} selects no {entity}; "
