@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from pvem.base.arrays import Array
+from pvem.base.arrays import Array, offsets_of, ranges
 from pvem.case.physics import Boundary, DirichletBC
+from pvem.formula.batch import FormulaBatch
 from pvem.formula.calculus import derivative
 from pvem.formula.expression import number
 from pvem.formula.formula import Formula
@@ -20,17 +22,34 @@ class PointData:
     parts: list[tuple[Formula, dict[str, Array]]]
 
     def __len__(self) -> int:
-        return sum(len(variables["x"]) for _, variables in self.parts)
+        return int(self._offsets[-1])
 
     def at_times(self, times: Array) -> Array:
         """Shape (points, times)."""
         values = np.empty((len(self), len(times)))
-        start = 0
-        for formula, variables in self.parts:
-            stop = start + len(variables["x"])
-            values[start:stop] = formula(t=times, **variables)
-            start = stop
+        batch, points, rows = self._uniform_parts
+        values[points] = batch(times)[rows]
+        for index in self._varying_parts:
+            formula, variables = self.parts[index]
+            values[self._offsets[index] : self._offsets[index + 1]] = formula(t=times, **variables)
         return values
+
+    @cached_property
+    def _offsets(self) -> Array:
+        return offsets_of(np.array([len(variables["x"]) for _, variables in self.parts], np.int64))
+
+    @cached_property
+    def _varying_parts(self) -> list[int]:
+        """The indices of the parts whose values differ from point to point."""
+        return [index for index, (formula, _) in enumerate(self.parts) if formula.node.variables - {"t"}]
+
+    @cached_property
+    def _uniform_parts(self) -> tuple[FormulaBatch, Array, Array]:
+        """The formulas of the other parts, their points, and the formula of each such point."""
+        indices = np.delete(np.arange(len(self.parts)), self._varying_parts)
+        sizes = np.diff(self._offsets)[indices]
+        batch = FormulaBatch([self.parts[index][0] for index in indices])
+        return batch, ranges(self._offsets[indices], sizes), np.repeat(np.arange(len(indices)), sizes)
 
     def at(self, time: float) -> Array:
         """Shape (points,)."""
@@ -65,9 +84,10 @@ class Dirichlet:
 def dirichlet_entries(fixed: FixedDofs, boundaries: Sequence[Boundary]) -> dict[str, Dirichlet]:
     """Those of one field, by name."""
     entries = {}
+    starts = np.searchsorted(fixed.entries, np.arange(len(boundaries) + 1))
     for index, boundary in enumerate(boundaries):
         if isinstance(condition := boundary.conditions[0], DirichletBC):
-            own = fixed.entries == index
+            own = slice(*starts[index : index + 2])
             points = {"x": fixed.x[own, None], "y": fixed.y[own, None]}
             entries[boundary.name] = Dirichlet(fixed.dofs[own], PointData([(condition.value, points)]))
     return entries

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,17 +31,7 @@ class Timeline:
         self.busy_times = [time for resolution in resolutions for time in resolution.busy_times]
         jumps = np.unique(np.concatenate([[], *(resolution.jumps for resolution in resolutions)]))
         self.jumps = jumps[(jumps > 1e-23 * end) & (jumps < end)]
-        starts = np.unique(np.concatenate([[0.0], *(resolution.starts for resolution in resolutions)]))
-        steps = np.full(len(starts), np.inf)
-        for resolution in resolutions:
-            steps = np.minimum(steps, resolution.steps[np.searchsorted(resolution.starts, starts, "right") - 1])
-        # Powers of two keep the step constant for long stretches, which spares implicit schemes their factorisations.
-        is_limited = steps < end
-        steps[is_limited] = end * 2 ** np.floor(np.log2(steps[is_limited] / end) + 1e-9)
-        steps[~is_limited] = np.inf
-        changes = np.append(True, steps[1:] != steps[:-1])
-        self._starts = starts[changes]
-        self._steps = steps[changes]
+        self._starts, self._steps = _strictest([_in_powers_of_two(resolution, end) for resolution in resolutions])
         self._widths = np.diff(self._starts, append=end)
 
     def longest_step(self, time: float) -> float:
@@ -69,6 +60,34 @@ class Timeline:
         return np.unique(np.concatenate(times))
 
 
+class _Limits(NamedTuple):
+    """From `starts[i]` to the next start, a step may be `steps[i]` long."""
+
+    starts: Array
+    steps: Array
+
+
+def _in_powers_of_two(resolution: Resolution, end: float) -> _Limits:
+    """These keep the step constant for long stretches, which spares implicit schemes their factorisations."""
+    is_limited = resolution.steps < end
+    steps = np.full(len(is_limited), np.inf)
+    steps[is_limited] = end * 2 ** np.floor(np.log2(resolution.steps[is_limited] / end) + 1e-9)
+    return _Limits(resolution.starts, steps)
+
+
+def _strictest(limits: Sequence[_Limits]) -> _Limits:
+    """The shortest step at each time. Merging by halves keeps the cost near the total number of pieces."""
+    if len(limits) > 2:
+        middle = len(limits) // 2
+        limits = [_strictest(limits[:middle]), _strictest(limits[middle:])]
+    starts = np.unique(np.concatenate([[0.0], *(each.starts for each in limits)]))
+    steps = np.full(len(starts), np.inf)
+    for each in limits:
+        steps = np.minimum(steps, each.steps[np.searchsorted(each.starts, starts, "right") - 1])
+    changes = np.append(True, steps[1:] != steps[:-1])
+    return _Limits(starts[changes], steps[changes])
+
+
 def timeline_of(
     fields: Sequence[tuple[Physics, Space]], end: float, tolerance: float, warn: Warn, levels: int = 0
 ) -> Timeline:
@@ -79,7 +98,10 @@ def timeline_of(
     for formula, region in (part for field in fields for part in _time_dependent_parts(*field)):
         products, rest = separate(formula.node)
         of_time_alone = [*products, *largest_parts(rest, lambda node: node.variables == {"t"})]
-        signals |= {node: formula.derived(node) for node in of_time_alone if node.variables and node.op != "variable"}
+        for node in of_time_alone:
+            if node.variables and node.op != "variable":
+                signal = _without_factors(node)
+                signals[signal] = formula.derived(signal)
         if rest.variables:
             moving.append((formula.derived(rest), region))
 
@@ -94,6 +116,16 @@ def timeline_of(
         )
     sampled = [_sampled(*data, space, end) for physics, space in fields for data in _callables(physics, space)]
     return Timeline([*(resolution for _, resolution in resolved), *sampled], end)
+
+
+def _without_factors(node: Node) -> Node:
+    """A constant factor changes nothing that a signal asks of the steps, so its multiples are resolved only once."""
+    match node.op, [arg.op == "number" for arg in node.args]:
+        case ("*" | "/", [False, True]) | ("negative", _):
+            return _without_factors(node.args[0])
+        case "*", [True, False]:
+            return _without_factors(node.args[1])
+    return node
 
 
 def _callables(physics: Physics, space: Space) -> Iterator[tuple[Formula, Array]]:
