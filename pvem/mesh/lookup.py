@@ -14,3 +14,10 @@ def positions(numbers: Array, wanted: Array) -> Array:
     order = np.argsort(numbers, kind="stable")
     found = order[np.minimum(np.searchsorted(numbers[order], wanted), len(numbers) - 1)]
     return np.where(numbers[found] == wanted, found, -1)
+
+
+def members_by_label(labels: Array) -> dict[int, Array]:
+    """The sorted indices at which each label occurs. One sort serves all labels, however many there are."""
+    order = np.argsort(labels, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+    return {int(labels[group[0]]): group for group in groups if len(group)}

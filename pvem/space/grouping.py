@@ -1,4 +1,4 @@
-"""Groups of like items: cells with the same number of vertices, and cells or edges with the same label."""
+"""Cutting a mesh into batches of cells with the same number of vertices."""
 
 from collections.abc import Iterator
 
@@ -9,13 +9,6 @@ from pvem.element.geometry import Polygons
 from pvem.mesh.polygons import Mesh
 
 _STRETCH = 2**14
-
-
-def members_by_label(labels: Array) -> dict[int, Array]:
-    """The sorted indices at which each label occurs. One sort serves all labels, however many there are."""
-    order = np.argsort(labels, kind="stable")
-    present, starts = np.unique(labels[order], return_index=True)
-    return dict(zip(present.tolist(), np.split(order, starts[1:])))
 
 
 def equal_sized(mesh: Mesh, cells: Array, sides: int = 2**15) -> Iterator[tuple[Array, Polygons]]:

@@ -13,11 +13,11 @@ from pvem.dofs.dofmap import DofMap
 from pvem.element.quadrature import lobatto
 from pvem.formula.expression import other_field
 from pvem.formula.intervals import Interval
+from pvem.mesh.lookup import members_by_label
 from pvem.parallel.collective import global_sum
 from pvem.parallel.distribute import Subdomain
 from pvem.space.domain.domain import Domain
 from pvem.space.edges import Edges
-from pvem.space.grouping import members_by_label
 from pvem.space.periodic import lowest_images
 
 

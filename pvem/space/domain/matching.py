@@ -8,9 +8,10 @@ import numpy as np
 from pvem.base.arrays import Array
 from pvem.case.physics import Selector
 from pvem.formula.condition import holds
+from pvem.mesh.lookup import members_by_label
 from pvem.mesh.polygons import Mesh, TagSets
 from pvem.mesh.refine.roots import Origins
-from pvem.space.grouping import equal_sized, members_by_label
+from pvem.space.grouping import equal_sized
 
 
 def matching_cells(mesh: Mesh, selectors: Sequence[Selector], origins: Origins | None = None) -> list[Array]:
