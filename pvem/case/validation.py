@@ -1,5 +1,6 @@
 """From nested dictionaries to typed settings, with messages that name the key and the remedy."""
 
+import math
 import re
 from collections.abc import Mapping
 from pathlib import PurePath
@@ -40,6 +41,8 @@ def _tidy(value: Any, kind: inspect.Type, key: str, parameters: Mapping[str, Nod
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     match kind, value:
+        case inspect.FloatType() | inspect.IntType(), float():
+            return _not_nan(value, key)
         case inspect.StructType(fields=fields), Mapping():
             kinds = {field.name: field.type for field in fields}
             prefix = f"{key}." if key else ""
@@ -58,14 +61,21 @@ def _tidy(value: Any, kind: inspect.Type, key: str, parameters: Mapping[str, Nod
             return [_tidy(item, item_kinds[0], f"{key}[{index}]", parameters) for index, item in enumerate(value)]
         case inspect.FloatType() | inspect.IntType(), str():
             try:
-                return parse(value, parameters).value
+                number = parse(value, parameters).value
             except InputError as error:
                 raise InputError(f"{key} must be a number: {error}") from None
+            return _not_nan(number, key)
         case inspect.LiteralType(values=choices), _ if value not in choices:
             raise InputError(f"{key} cannot be '{value}'; {suggest(str(value), map(str, choices))}")
         case inspect.StrType(), PurePath():
             return str(value)
     return value
+
+
+def _not_nan(number: float, key: str) -> float:
+    if math.isnan(number):
+        raise InputError(f"{key} is NaN; give a finite number")
+    return number
 
 
 def _branch_for(value: Any, union: inspect.UnionType) -> inspect.Type:
