@@ -8,8 +8,6 @@ import numpy as np
 
 from pvem.base.arrays import Array
 
-_PICKS: tuple[np.ufunc, ...] = (np.minimum, np.maximum)
-
 
 class Lookup:
     """Linear between its points, or constant from each to the next. Beyond them it is constant, or repeats.
@@ -23,8 +21,7 @@ class Lookup:
         self.is_step = is_step
         self.period = x[-1] - x[0] if repeats else 0.0
         self._before = y[0] if before is None else before  # the value left of the first point
-        content = np.concatenate([x, y, [is_step, repeats, self._before]])
-        self.digest = hashlib.sha256(content.tobytes()).hexdigest()[:16]
+        self.digest = hashlib.sha256(np.concatenate([x, y, [is_step, repeats, self._before]]).data).hexdigest()[:16]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Lookup) and other.digest == self.digest
@@ -36,7 +33,8 @@ class Lookup:
         argument = self._folded(argument)
         if not self.is_step:
             return np.interp(argument, self.x, self.y)
-        values = np.append(self._before, self.y)[np.searchsorted(self.x, argument, "right")]
+        passed = np.searchsorted(self.x, argument, "right")
+        values = np.where(passed > 0, self.y[passed - 1], self._before)
         return np.where(np.isnan(argument), np.nan, values)
 
     @cached_property
@@ -63,15 +61,20 @@ class Lookup:
         wraps = start > stop
         first = np.where(wraps, 0, np.searchsorted(self.x, start))
         last = np.where(wraps, len(self.x), np.searchsorted(self.x, stop, "right"))
-        # Two overlapping runs whose length is a power of two cover the points first:last.
-        level = np.log2(np.maximum(last - first, 1)).astype(np.int64)
-        places = np.minimum(first, len(self.x) - 1), np.maximum(last - 2**level, 0)
         ends = self(start), self(stop)
-        bounds = []
-        for pick, table in zip(_PICKS, self._extremes):
-            inner = np.where(last > first, pick(table[level, places[0]], table[level, places[1]]), ends[0])
-            bounds.append(pick(inner, pick(*ends)))
-        return bounds[0], bounds[1]
+        least = np.minimum(*ends)
+        largest = np.maximum(*ends)
+        # At each level, take in the two ends of first:last. The pairs between them are entries of the next level.
+        for minima, maxima in self._extremes:
+            has_points = first < last
+            if not has_points.any():
+                break
+            for place in (first, last - 1):
+                least = np.where(has_points, np.minimum(least, minima.take(place, mode="clip")), least)
+                largest = np.where(has_points, np.maximum(largest, maxima.take(place, mode="clip")), largest)
+            first = (first + 1) // 2
+            last = last // 2
+        return least, largest
 
     def _folded(self, argument: Any) -> Any:
         return self.x[0] + np.mod(argument - self.x[0], self.period) if self.period else argument
@@ -84,13 +87,12 @@ class Lookup:
         return np.where(is_long, self.x[-1], self._folded(low)), np.where(is_long, self.x[0], self._folded(high))
 
     @cached_property
-    def _extremes(self) -> list[Array]:
-        """The minimum, and the maximum, of the 2^level values from each point on: shape (levels, points)."""
-        tables = []
-        for pick in _PICKS:
-            rows = [self.y]
-            while 2 ** len(rows) <= len(self.y):
-                shift = 2 ** (len(rows) - 1)
-                rows.append(pick(rows[-1], np.append(rows[-1][shift:], rows[-1][-shift:])))
-            tables.append(np.array(rows))
-        return tables
+    def _extremes(self) -> list[tuple[Array, Array]]:
+        """A segment tree. Entry i of level k has the minimum and the maximum of the 2^k values from i 2^k on."""
+        minima = maxima = self.y
+        levels = [(minima, maxima)]
+        while len(minima) > 1:
+            minima = np.minimum(minima[:-1:2], minima[1::2])
+            maxima = np.maximum(maxima[:-1:2], maxima[1::2])
+            levels.append((minima, maxima))
+        return levels

@@ -5,14 +5,15 @@ Parsers of single dates guess whether 01/02/2024 is in January. Here the whole c
 
 import datetime
 import re
-from typing import NamedTuple
 
 import numpy as np
 
 from pvem.base.arrays import Array
-from pvem.case.tables.numbers import Cell
+from pvem.case.tables.cells import Column
+from pvem.case.tables.texts import Texts, is_digit
 
 _ISO_REMEDY = "write dates as 2024-01-31 14:30:00"
+_NO_MOMENT = f"is not a date or a time; {_ISO_REMEDY}, with any time zone as +01:00, or delete the row"
 _SECONDS_PER_DAY = 86400
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {
@@ -45,37 +46,70 @@ _DATE_HEADING = re.compile(r"\b(date|datetime|datum|fecha|timestamp)\b|^(time|ze
 _SERIAL_DAYS = (20_000, 80_000)
 
 
-class _Moment(NamedTuple):
-    cell: Cell
-    date: str | None
-    seconds: float  # since the midnight of the date, in UTC if it has a zone
-    has_zone: bool
+class _Moments:
+    """Cells of one form. The match of the first shows where all of them have their parts."""
+
+    def __init__(self, texts: Texts, match: re.Match[str]) -> None:
+        self.match = match
+        given = texts.as_matrix()
+        matched = np.frombuffer(match.string.encode(), np.uint8)  # it has single spaces, and the cells may not
+        self._characters = np.tile(matched, (len(texts), 1))
+        self._characters[:, is_digit(matched)] = given[:, is_digit(given[0])]
+
+    def texts(self, part: str) -> Array:
+        return _as_strings(self._characters[:, slice(*self.match.span(part))])
+
+    def numbers(self, part: str) -> Array:
+        """They are 0 if the form lacks that part."""
+        if not self.match[part]:
+            return np.zeros(len(self._characters))
+        characters = self._characters[:, slice(*self.match.span(part))]
+        if self.match[part].isdigit():
+            return (characters - ord("0")) @ 10.0 ** np.arange(characters.shape[1])[::-1]
+        return _as_strings(np.where(characters == ord(","), np.uint8(ord(".")), characters)).astype(np.float64)
+
+
+def _as_strings(characters: Array) -> Array:
+    return np.ascontiguousarray(characters).view(f"S{characters.shape[1]}")[:, 0]
 
 
 def is_moment(text: str) -> bool:
     return bool(text and _match(text))
 
 
-def read_moments(column: list[Cell]) -> Array:
+def read_moments(column: Column) -> Array:
     """Seconds from the first cell. Times with no zone are read on a clock that never changes for the summer."""
-    moments = [_read_moment(cell) for cell in column]
-    first = moments[0]
-    for moment in moments:
-        if (moment.date is None) != (first.date is None):
-            raise moment.cell.error(f"and line {first.cell.line} do not both have a date; {_ISO_REMEDY}")
-        if moment.has_zone != first.has_zone:
-            raise moment.cell.error(
-                f"and line {first.cell.line} do not both have a time zone; give one in every row, or in none"
-            )
-    seconds = np.array([moment.seconds for moment in moments]) - first.seconds
-    if first.date is None:
+    seconds = np.zeros(len(column))  # since the midnight of the date, in UTC if it has a zone
+    has_zone = np.zeros(len(column), bool)
+    dates: dict[str, int] = {}  # numbered as they are met
+    date_of_row = np.full(len(column), -1, np.int32)
+    complaints: dict[int, str] = {}  # by row
+    for rows in column.rows_by_form():
+        match = _match(column.texts[rows[0]])
+        if not match or not match[0]:
+            complaints[rows[0]] = _NO_MOMENT
+            continue
+        moments = _Moments(column.texts.take(rows), match)
+        seconds[rows], faults = _times_of_day(moments)
+        for complaint, is_faulty in faults.items():
+            if is_faulty.any():
+                complaints.setdefault(rows[is_faulty.argmax()], complaint)
+        has_zone[rows] = bool(match["zone"])
+        if match["date"]:
+            distinct, inverse = np.unique(moments.texts("date"), return_inverse=True)
+            date_of_row[rows] = np.array([dates.setdefault(date.decode(), len(dates)) for date in distinct])[inverse]
+    if complaints:
+        raise column[min(complaints)].error(complaints[min(complaints)])
+    _check_alike(column, date_of_row >= 0, has_zone)
+    seconds -= seconds[0]
+    if not dates:
         return seconds
-    return seconds + _SECONDS_PER_DAY * _days_from_first(moments)
+    return seconds + _SECONDS_PER_DAY * _days_from_first(column, list(dates), date_of_row)
 
 
-def refuse_dates_as_numbers(column: list[Cell], values: Array, heading: str) -> None:
+def refuse_dates_as_numbers(column: Column, values: Array, heading: str) -> None:
     """Such numbers would pass for seconds."""
-    if all(_COMPACT_DATE.fullmatch(cell.text) for cell in column):
+    if all(map(_COMPACT_DATE.fullmatch, column.texts)):
         raise column[0].error(f"may be a date or a number; {_ISO_REMEDY}, or give this number a decimal, as in .0")
     if _DATE_HEADING.search(heading) and values.min() > _SERIAL_DAYS[0] and values.max() < _SERIAL_DAYS[1]:
         raise column[0].error(
@@ -87,55 +121,57 @@ def _match(text: str) -> re.Match[str] | None:
     return _MOMENT.fullmatch(" ".join(text.split()))
 
 
-def _read_moment(cell: Cell) -> _Moment:
-    match = _match(cell.text)
-    if not cell.text or not match:
-        raise cell.error(f"is not a date or a time; {_ISO_REMEDY}, with any time zone as +01:00, or delete the row")
-    if match["zone_name"]:
-        raise cell.error("names its time zone, and several zones share a name; write the offset, as +01:00")
-    seconds = _seconds_of_day(cell, match) if match["hour"] else 0.0
-    if match["sign"]:
-        offset = 3600 * int(match["zone_hour"]) + 60 * int(match["zone_minute"] or 0)
-        if offset > 14 * 3600:
-            raise cell.error("has no possible time zone; write it as +01:00")
-        seconds -= offset if match["sign"] == "+" else -offset
-    return _Moment(cell, match["date"], seconds, has_zone=bool(match["zone"]))
-
-
-def _seconds_of_day(cell: Cell, match: re.Match[str]) -> float:
-    if not (match["date"] or match["second"] or match["half"] or match["zone"]):
-        raise cell.error("may be hours and minutes, or minutes and seconds; write all three, as in 14:30:00")
-    hour = int(match["hour"])
-    minute = int(match["minute"])
-    second = float((match["second"] or "0").replace(",", "."))
-    is_possible = minute < 60 and second < 60
+def _times_of_day(moments: _Moments) -> tuple[Array, dict[str, Array]]:
+    """The seconds since midnight; and in order of precedence, each complaint with a mask of the cells that earn it."""
+    match = moments.match
+    hour = moments.numbers("hour")
+    minute = moments.numbers("minute")
+    second = moments.numbers("second")
+    is_possible = (minute < 60) & (second < 60)
     if match["half"]:
-        is_possible &= 1 <= hour <= 12
+        is_possible &= (hour >= 1) & (hour <= 12)
         hour = hour % 12 + (12 if match["half"].lower() == "p" else 0)
     seconds = 3600 * hour + 60 * minute + second
-    # Weather records end a day at 24:00, and a stopwatch runs on past it.
-    if not is_possible or (match["date"] and seconds > _SECONDS_PER_DAY):
-        raise cell.error("is not a possible time; correct it, or delete the row")
-    return seconds
+    if match["date"]:  # weather records end a day at 24:00, and only a stopwatch runs on past it
+        is_possible &= seconds <= _SECONDS_PER_DAY
+    offset = 3600 * moments.numbers("zone_hour") + 60 * moments.numbers("zone_minute")
+    names_zone = np.array([bool(match["zone_name"])])
+    is_ambiguous = np.array([not (match["date"] or match["second"] or match["half"] or match["zone"])])
+    faults = {
+        "names its time zone, and several zones share a name; write the offset, as +01:00": names_zone,
+        "may be hours and minutes, or minutes and seconds; write all three, as in 14:30:00": is_ambiguous,
+        "is not a possible time; correct it, or delete the row": ~is_possible,
+        "has no possible time zone; write it as +01:00": offset > 14 * 3600,
+    }
+    return seconds + (offset if match["sign"] == "-" else -offset), faults
 
 
-def _days_from_first(moments: list[_Moment]) -> Array:
+def _check_alike(column: Column, has_date: Array, has_zone: Array) -> None:
+    row = int(((has_date != has_date[0]) | (has_zone != has_zone[0])).argmax())
+    if has_date[row] != has_date[0]:
+        raise column[row].error(f"and line {column[0].line} do not both have a date; {_ISO_REMEDY}")
+    if has_zone[row] != has_zone[0]:
+        raise column[row].error(
+            f"and line {column[0].line} do not both have a time zone; give one in every row, or in none"
+        )
+
+
+def _days_from_first(column: Column, dates: list[str], date_of_row: Array) -> Array:
     """Tries each order of day, month and year. Those that fit the whole column have to agree."""
     readings = []
     misfits = []
     for order in ("ymd", "dmy", "mdy"):
-        day_numbers = {date: _day_number(date, order) for date in {moment.date for moment in moments} if date}
-        days = [day_numbers[moment.date] for moment in moments if moment.date]
-        if None in days:
-            misfits.append(days.index(None))
+        days = np.array([_day_number(date, order) or 0 for date in dates])[date_of_row]
+        if days.all():
+            readings.append(days - days[0])
         else:
-            readings.append(np.array(days) - days[0])
+            misfits.append(int(days.argmin()))
     if not readings:
-        raise moments[max(misfits)].cell.error(f"is not a possible date, in the order of those above; {_ISO_REMEDY}")
+        raise column[max(misfits)].error(f"is not a possible date, in the order of those above; {_ISO_REMEDY}")
     for other in readings[1:]:
         differing = np.flatnonzero(other != readings[0])
         if differing.size:
-            raise moments[differing[0]].cell.error(
+            raise column[differing[0]].error(
                 f"is ambiguous, as no date in the column shows the order of day, month and year; {_ISO_REMEDY}"
             )
     return readings[0]

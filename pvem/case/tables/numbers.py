@@ -1,22 +1,14 @@
 """A column of numbers in a table file, with a decimal point or a decimal comma."""
 
-import math
 import re
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
 
 import numpy as np
 
 from pvem.base.arrays import Array
 from pvem.base.errors import InputError
-
-
-class Cell(NamedTuple):
-    line: int
-    text: str
-
-    def error(self, complaint: str) -> InputError:
-        return InputError(f"line {self.line}: {self.text[:40]!r} {complaint}")
+from pvem.case.tables.cells import Cell, Column
+from pvem.case.tables.texts import END
 
 
 def _number_pattern(decimal_mark: str, thousands_mark: str) -> re.Pattern[str]:
@@ -26,7 +18,8 @@ def _number_pattern(decimal_mark: str, thousands_mark: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-_NOT_OF_A_FLOAT = re.compile(r"[^-+.\deE]")
+_NOT_OF_A_FLOAT = re.compile(rf"[^-+.0-9eE{END}]")
+_NAN = re.compile(r"[-+]?nan", re.IGNORECASE)
 _TO_PYTHON: dict[str, Mapping[int, int | None]] = {
     ".": str.maketrans("\N{MINUS SIGN}dD", "-ee"),
     ",": str.maketrans("\N{MINUS SIGN}dD,", "-ee.", "."),
@@ -38,22 +31,26 @@ def is_number(text: str) -> bool:
     return bool(_decimal_marks(text))
 
 
-def read_numbers(column: list[Cell], table: Iterable[Cell], separator: str) -> Array:
+def read_numbers(column: Column, table: Iterable[Cell], separator: str) -> Array:
     """The values of a column. The other cells of its table may settle whether 1.234 is above a thousand."""
-    for cell in column:
+    examples = []
+    for cell in column.examples():
         if not is_number(cell.text):
             raise _not_a_number(cell)
-    mark = _decimal_mark(column, table, separator)
-    values = [float(_NOT_OF_A_FLOAT.sub("", cell.text.translate(_TO_PYTHON[mark]))) for cell in column]
-    for cell, value in zip(column, values):
-        if not math.isfinite(value):
-            raise cell.error("is too large a number; correct it, or delete the row")
-    return np.array(values, dtype=np.float64)
+        examples.append(cell)
+    to_python = _TO_PYTHON[_decimal_mark(examples, table, separator)]
+    texts = column.texts.converted(lambda text: _NOT_OF_A_FLOAT.sub("", text.translate(to_python)))
+    values = np.fromiter(map(float, texts), np.float64, len(column))
+    if np.isinf(values).any():
+        raise column[int(np.isinf(values).argmax())].error("is too large a number; correct it, or delete the row")
+    return values
 
 
 def _not_a_number(cell: Cell) -> InputError:
     if not cell.text:
         return InputError(f"line {cell.line}: a value is missing; fill it in, or delete the row")
+    if _NAN.fullmatch(cell.text):
+        return cell.error("is NaN, so a value is missing; fill it in, or delete the row")
     return cell.error("is not a finite number; write one such as -12.5, with no unit, or delete the row")
 
 
