@@ -70,7 +70,9 @@ def resolve_signal(signal: Formula, end: float, tolerance: float) -> Resolution:
         is_point = widths <= np.maximum(2 * np.spacing(stops), 1e-24 * end)
         # Round a kink the values soon differ by round-off alone, which locates it as well as it can be.
         is_kink = bounds.is_rough & (spread == 0) & (widths < 1e-6 * end)
-        is_proven = sum(part.shape[1] for part in done) + _PARTS * len(starts) <= MOST_PIECES
+        to_cut = np.count_nonzero(~(is_resolved | is_point))
+        count = sum(part.shape[1] for part in done) + len(starts) + (_PARTS - 1) * to_cut
+        is_proven = bool(count <= MOST_PIECES + len(known))  # the rows of a table are no sign of trouble
         is_done = is_resolved | is_point | (not is_proven)
         is_jump = (is_point & ~is_resolved) | is_kink
         columns = np.broadcast_arrays(
