@@ -62,7 +62,8 @@ def cut(background: Mesh, sketch: Painting) -> Cut:
     edges = Graph(points, np.where(moved, Kind.OUTLINE, Kind.BACKGROUND), pairs, parents).only(slice(None))
 
     crossed = _circle_crossings(edges, sketch, near_outlines)
-    painting = Painting(drawing, arcs.joined_marks(drawing.marks, landed, crossed))
+    # Only circles follow the background, so without any the sketch is final.
+    painting = Painting(drawing, arcs.joined_marks(drawing.marks, landed, crossed)) if len(drawing.circles) else sketch
     outlines = replace(painting.outlines, parents=np.arange(len(painting.outlines.pairs)))
     nearby = meeting_boxes(boxes_around(outlines.starts, outlines.ends, pull), boxes[in_band])[0]
     graph = noded(joined(outlines.only(np.unique(nearby)), edges), drawing.resolution, Kind.OUTLINE)

@@ -14,6 +14,7 @@ from pvem.mesh.topology import twins
 from pvem.parallel.collective import global_range, global_sum
 from pvem.parallel.distribute import Subdomain
 from pvem.space.domain.contacts import Cuts, choose_contacts
+from pvem.space.domain.crowding import warn_of_crowded_cells
 from pvem.space.domain.seams import split_vertices
 from pvem.space.domain.selection import choose_boundaries, choose_materials, selectable_edges
 from pvem.space.domain.user_arrays import array_indices
@@ -35,6 +36,7 @@ class Domain:
     def __init__(self, case: Case, subdomain: Subdomain, warn: Warn) -> None:
         comm = subdomain.comm
         order = case.settings.method.order
+        warn_of_crowded_cells(case, subdomain, warn)
         self.measure = _measure_of(case, subdomain)
         # What formulas may know of a cell: its `material`, and its index `cell` in a caller's arrays.
         materials = choose_materials(subdomain, case.physics.materials, warn)
