@@ -16,7 +16,7 @@ from pvem.mesh.load import declared_cells, load_share
 from pvem.mesh.polygons import Mesh
 from pvem.output.plots.animation import write_animation
 from pvem.output.plots.canvas import MOST_CELLS_WITH_EDGES, Canvas
-from pvem.output.plots.history import columns_of, draw_history, history_panels
+from pvem.output.plots.history import columns_of, draw_history, history_panels, panel_size
 from pvem.output.plots.materials import materials_of, saved_names
 from pvem.output.plots.pictures import draw_mesh, draw_partition
 from pvem.output.plots.profile import as_csv, draw_profiles, profile_of
@@ -26,6 +26,7 @@ from pvem.output.reader import SavedResult, field_of, read_result
 from pvem.output.snapshot import Snapshot, case_of, mesh_of
 
 _BYTES_PER_CELL = 300
+_LARGEST_BOUND = 1e300  # the ticks of a wider axis overflow
 _TOO_LARGE = "draw a coarser mesh"
 _PICTURES = {
     "solution": "the solution on its polygons",
@@ -123,6 +124,8 @@ def _check(args: argparse.Namespace) -> None:
         bounds = getattr(args, flag, None) or ()
         if not all(0 < high - low < math.inf for low, high in zip(bounds[::2], bounds[1::2])):
             raise InputError(f"--{flag} is empty; give each minimum below its maximum")
+        if any(abs(bound) > _LARGEST_BOUND for bound in bounds):
+            raise InputError(f"--{flag} is too large to draw; keep its numbers within {_LARGEST_BOUND:g}")
 
 
 def _solution(args: argparse.Namespace) -> str:
@@ -158,6 +161,8 @@ def _profile(args: argparse.Namespace) -> str:
         raise InputError(f"the line misses the mesh, which spans {xmin:.8g} {xmax:.8g} {ymin:.8g} {ymax:.8g}; move it")
     if args.output.suffix.lower() == ".csv":
         write_text(args.output, as_csv(profiles))
+    elif len(profiles[0].distances) < 2:
+        raise InputError("--from and --to are too close to be told apart on this mesh; move them apart")
     else:
         with figure(args.output, size=(SHEET[0], 3), dpi=args.dpi) as (axes,):
             draw_profiles(axes, profiles)
@@ -206,7 +211,7 @@ def _history(args: argparse.Namespace) -> str:
     panels = history_panels(columns_of(history, result.fields, field), probes, field)
     if not (len(times) and panels):
         raise InputError(f"{args.source} has no history; name a run's folder with its history.csv")
-    with figure(args.output, len(panels), size=(SHEET[0], 1.6), dpi=args.dpi, sharex=True) as stack:
+    with figure(args.output, len(panels), size=panel_size(panels.values()), dpi=args.dpi, sharex=True) as stack:
         for axes, (label, panel) in zip(stack, panels.items()):
             draw_history(axes, times, label, panel)
         axes.figure.align_ylabels()

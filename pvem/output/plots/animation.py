@@ -1,12 +1,17 @@
 """The saved states one after another, as a GIF."""
 
-from collections.abc import Sequence
+import gc
+import gzip
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Any
 
 import numpy as np
 
 from pvem.base.files import replacing
+from pvem.output.plots.gif import write_gif
 from pvem.output.plots.solution import COLORMAP, Look, SolutionPlot
 from pvem.output.plots.style import SHEET, sheet_of
 from pvem.output.snapshot import Snapshot
@@ -15,32 +20,58 @@ _MARGIN = 0.06  # inches
 
 
 def write_animation(path: Path, snapshots: Sequence[Snapshot], look: Look, dpi: int, per_second: float) -> None:
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    """The margins to trim are known only after the last frame. Until then the frames wait in a file, not in memory."""
     from PIL import Image, ImageChops
 
     palette = _palette()
-    frames: list[Any] = []
     boxes = []
-    with sheet_of(size=SHEET, dpi=dpi) as (axes,):
+    with replacing(path) as unfinished, TemporaryFile(dir=path.parent) as waiting:
+        with gzip.GzipFile(fileobj=waiting, mode="wb", compresslevel=1) as packed:
+            for picture in _pictures(snapshots, look, dpi):
+                boxes.append(ImageChops.invert(picture).getbbox())
+                packed.write(picture.quantize(palette=palette, dither=Image.Dither.NONE).tobytes())
+        margin = round(_MARGIN * dpi)
+        left, top = np.maximum(np.min(np.array(boxes), axis=0)[:2] - margin, 0).tolist()
+        right, bottom = np.minimum(np.max(np.array(boxes), axis=0)[2:] + margin, picture.size).tolist()
+
+        def next_frame(packed: gzip.GzipFile) -> Any:
+            frame = Image.frombytes("P", picture.size, packed.read(picture.width * picture.height))
+            frame.putpalette(palette.getpalette())
+            return frame.crop((left, top, right, bottom))
+
+        waiting.seek(0)
+        with gzip.GzipFile(fileobj=waiting, mode="rb") as packed, unfinished.open("wb") as file:
+            write_gif(file, (next_frame(packed) for _ in snapshots), milliseconds=10 * round(100 / per_second))
+
+
+def _pictures(snapshots: Sequence[Snapshot], look: Look, dpi: int) -> Iterator[Any]:
+    """The whole sheet for each state, as a Pillow image."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from PIL import Image
+
+    with sheet_of(size=SHEET, dpi=dpi) as (axes,), _quick_collection() as collect_garbage:
         screen = FigureCanvasAgg(axes.figure)
         plot = SolutionPlot(axes, snapshots, look)
-        for snapshot in snapshots:
+        for index, snapshot in enumerate(snapshots):
             plot.draw(snapshot)
-            if not frames:
+            if index == 0:
                 axes.figure.get_layout_engine().set(rect=(0.03, 0.03, 0.94, 0.94))
                 screen.draw()  # the layout needs two passes, and then must not move
                 screen.draw()
                 axes.figure.set_layout_engine("none")
             screen.draw()
-            frame = Image.fromarray(np.asarray(screen.buffer_rgba())).convert("RGB")
-            boxes.append(ImageChops.invert(frame).getbbox())
-            frames.append(frame.quantize(palette=palette, dither=Image.Dither.NONE))
-    margin = round(_MARGIN * dpi)
-    left, top = np.maximum(np.min(np.array(boxes), axis=0)[:2] - margin, 0)
-    right, bottom = np.minimum(np.max(np.array(boxes), axis=0)[2:] + margin, frames[0].size)
-    first, *rest = (frame.crop((left, top, right, bottom)) for frame in frames)
-    with replacing(path) as unfinished:
-        first.save(unfinished, "GIF", save_all=True, append_images=rest, duration=10 * round(100 / per_second), loop=0)
+            yield Image.fromarray(np.asarray(screen.buffer_rgba())).convert("RGB")
+            collect_garbage()  # the artists of earlier frames are in cycles, and hold their images
+
+
+@contextmanager
+def _quick_collection() -> Iterator[Callable[[], int]]:
+    """It passes over the objects that exist beforehand, which would take as long to visit as a frame takes to draw."""
+    gc.freeze()
+    try:
+        yield gc.collect
+    finally:
+        gc.unfreeze()
 
 
 def _palette() -> Any:

@@ -1,16 +1,17 @@
 """The columns of history.csv against time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import cycle
 from typing import Any
 
 from pvem.base.arrays import Array
-from pvem.output.plots.style import COLORS, literal, symbol
+from pvem.output.plots.style import COLORS, SHEET, literal, symbol
 
 Panel = dict[str, Array]  # each curve by its label
 
 _MOST_MARKED = 30
 _MOST_NAMED = 21  # as many as there are strokes
+_LEGEND_COLUMN_WIDTH = 2.0  # inches
 
 
 def columns_of(history: Mapping[str, Array], fields: Sequence[str], field: str) -> dict[str, Array]:
@@ -60,6 +61,16 @@ def draw_history(axes: Any, times: Array, label: str, panel: Panel) -> None:
         axes.plot(times, values, color=color, linestyle=dashes, marker=marker, markersize=3, label=literal(name))
     axes.set(xlabel="$t$", ylabel=label)
     axes.grid()
-    if list(panel) != ["total"] and len(panel) <= _MOST_NAMED:
-        axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0, ncols=1 + len(panel) // 8)
+    if columns := _legend_columns(panel):
+        axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0, ncols=columns)
     axes.label_outer()
+
+
+def panel_size(panels: Iterable[Panel]) -> tuple[float, float]:
+    """In inches. A legend of several columns would leave no room for the curves on the usual sheet."""
+    columns = max(1, *map(_legend_columns, panels))
+    return SHEET[0] + (columns - 1) * _LEGEND_COLUMN_WIDTH, 1.6
+
+
+def _legend_columns(panel: Panel) -> int:
+    return 0 if list(panel) == ["total"] or len(panel) > _MOST_NAMED else 1 + len(panel) // 8

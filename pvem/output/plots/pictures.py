@@ -20,9 +20,11 @@ def draw_mesh(canvas: Canvas, labels: Array, names: Sequence[str]) -> None:
     """Cells are tinted by label, or where they are too many to draw, coloured by size. Edges are coloured by tag."""
     key: Key = []
     if canvas.visible.sum() > MOST_CELLS_WITH_EDGES:
-        sizes = canvas.raster.of_cells(np.sqrt(areas_and_perimeters(canvas.mesh)[0]))
-        low = np.nanmin(sizes)
-        high = np.nanmax(sizes)
+        cell_sizes = np.sqrt(areas_and_perimeters(canvas.mesh)[0])
+        sizes = canvas.raster.of_cells(cell_sizes)
+        shown = cell_sizes if np.isnan(sizes).all() else sizes  # in a wide zoom, the mesh may lie between the pixels
+        low = np.nanmin(shown)
+        high = np.nanmax(shown)
         scale = {"norm": "log" if high > 10 * low else "linear", "vmin": 0.99 * low, "vmax": 1.01 * high}
         canvas.color_bar(canvas.paint(sizes, cmap="cividis", **scale), r"cell size, $\sqrt{\mathrm{area}}$")
         canvas.interfaces(labels, color="white", linewidth=1)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pvem.base.files import replacing
+from pvem.output.plots.notices import plain_warnings
 
 DPI = 300
 SHEET = (5.0, 4.2)  # inches, before the margins are trimmed
@@ -13,6 +14,7 @@ SHEET = (5.0, 4.2)  # inches, before the margins are trimmed
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 
+_LONGEST_LABEL = 44  # characters
 _STYLE: Any = {
     "font.family": "STIXGeneral",  # comes with matplotlib, so figures are the same everywhere
     "mathtext.fontset": "stix",
@@ -42,7 +44,7 @@ def sheet_of(
     from matplotlib import rcsetup, style
     from matplotlib.figure import Figure
 
-    with style.context(["default", _STYLE, {"axes.prop_cycle": rcsetup.cycler(color=COLORS)}]):
+    with plain_warnings(), style.context(["default", _STYLE, {"axes.prop_cycle": rcsetup.cycler(color=COLORS)}]):
         sheet = Figure(figsize=(size[0] * columns, size[1] * rows), dpi=dpi, layout="compressed")
         yield list(sheet.subplots(rows, columns, squeeze=False, **sharing).flat)
 
@@ -65,5 +67,9 @@ def symbol(field: str) -> str:
 
 
 def literal(text: str) -> str:
-    """A user's text as a label: matplotlib would read what lies between dollar signs as mathematics."""
-    return text.replace("$", r"\$")
+    """A user's text as a label, on one line and short enough to leave room for the axes."""
+    text = " ".join(text.split())
+    if len(text) > _LONGEST_LABEL:
+        half = _LONGEST_LABEL // 2
+        text = f"{text[:half]}\N{HORIZONTAL ELLIPSIS}{text[1 - half :]}"
+    return text.replace("$", r"\$")  # matplotlib would read what lies between dollar signs as mathematics
