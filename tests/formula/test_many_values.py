@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pvem.equation.data_limits import signals
-from pvem.equation.data_limits.signals import Resolution, resolve_signal
+from pvem.equation.data_limits.signals import Resolution, resolve_signals
 from pvem.equation.data_limits.timeline import Timeline
 from pvem.formula.batch import FormulaBatch
 from pvem.formula.expression import Node, apply, number, variable
@@ -46,10 +46,23 @@ def test_a_table_is_followed_however_many_of_its_rows_the_run_passes(monkeypatch
     monkeypatch.setattr(signals, "MOST_PIECES", 300)
     x = np.arange(500.0)
     table = Formula(Node("call", (T,), Lookup(x, np.sin(x), is_step=False, repeats=False)), "air")
-    resolution = resolve_signal(table, 499, 1e-3)
+    resolution, too_fast = resolve_signals([table, Formula(apply("sin", T * 1e4), "air")], 499, 1e-3)
     assert resolution.is_proven
     assert np.isin(x[1:-1], resolution.jumps).all()
-    assert not resolve_signal(Formula(apply("sin", T * 1e4), "air"), 499, 1e-3).is_proven
+    assert not too_fast.is_proven
+
+
+@pytest.mark.parametrize("most_pieces", [signals.MOST_PIECES, 1500])
+def test_like_signals_are_resolved_together_as_each_is_alone(monkeypatch, most_pieces):
+    monkeypatch.setattr(signals, "MOST_PIECES", most_pieces)
+    switches = np.linspace(0.1, 0.9, 6)
+    family = [Formula(apply("cos", T * (30 * at)) * apply("<", at, T), "power") for at in switches]
+    for signal, switch, together in zip(family, switches, resolve_signals(family, 1.0, 1e-4)):
+        (alone,) = resolve_signals([signal], 1.0, 1e-4)
+        assert together.is_proven
+        assert together.jumps == pytest.approx([switch], abs=1e-15)
+        assert np.array_equal(together.starts, alone.starts)
+        assert together.steps == pytest.approx(alone.steps)
 
 
 def test_the_strictest_of_many_signals_limits_the_step():

@@ -5,18 +5,21 @@ A step h *resolves* data f if a quadrature rule that is exact for cubics misses 
 that adding a constant changes nothing. Simpson's error, h^5 max|f''''| / 2880, stands for that of any such rule.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pvem.base.arrays import Array
 from pvem.case.schedule import JUMP_ULPS
+from pvem.formula.batch import Family, families_of
 from pvem.formula.calculus import derivative
 from pvem.formula.expression import walk
 from pvem.formula.formula import Formula
 from pvem.formula.intervals import Interval
 from pvem.formula.lookup import Lookup
 from pvem.formula.smoothness import smoothness
+from pvem.mesh.lookup import members_by_label
 
 SIMPSON = 24 / 2880  # times the fourth Taylor coefficient and h^4
 ROUND_OFF = 1e-14
@@ -47,42 +50,72 @@ def sample_times(end: float) -> Array:
     return end * (np.arange(1, 34) * 0.6180339887498949 % 1)
 
 
-def resolve_signal(signal: Formula, end: float, tolerance: float) -> Resolution:
+def resolve_signals(signals: Sequence[Formula], end: float, tolerance: float) -> list[Resolution]:
+    """Finding a jump takes some thirty passes over a few pieces, so the signals of a family share those passes."""
+    resolutions: dict[int, Resolution] = {}
+    for family in families_of(signals):
+        members = [signals[index] for index in family.members]
+        resolutions.update(zip(family.members.tolist(), _resolve_family(members, family, end, tolerance)))
+    return [resolutions[index] for index in range(len(signals))]
+
+
+def _resolve_family(signals: list[Formula], family: Family, end: float, tolerance: float) -> list[Resolution]:
     """Cut the run into pieces until interval arithmetic proves each one smooth enough, or it is a point."""
-    samples = signal(t=sample_times(end))
-    usual = np.median(samples[np.isfinite(samples)]) if np.isfinite(samples).any() else 0.0
-    known = _points_of_tables(signal, end)
-    inset = JUMP_ULPS / 2 * np.spacing(known)
-    starts = np.append(0, known + inset)
-    stops = np.append(known - inset, end)
+    usual = np.array([_usual_value(signal, end) for signal in signals])
+    known = [_points_of_tables(signal, end) for signal in signals]
+    starts = np.concatenate([np.append(0, times + JUMP_ULPS / 2 * np.spacing(times)) for times in known])
+    stops = np.concatenate([np.append(times - JUMP_ULPS / 2 * np.spacing(times), end) for times in known])
+    owners = np.repeat(np.arange(len(signals)), [len(times) + 1 for times in known])  # the signal of each piece
     done: list[Array] = []
-    integral = 0.0  # of |f - f_ref| over the finished pieces, from below
+    integrals = np.zeros(len(signals))  # of |f - f_ref| over the finished pieces, from below
     is_proven = True
     while len(starts):
+        count = sum(part.shape[1] for part in done) + len(starts)
+        if len(signals) > 1 and count * _PARTS > MOST_PIECES:  # together they would take too much memory
+            middle = len(signals) // 2
+            return resolve_signals(signals[:middle], end, tolerance) + resolve_signals(signals[middle:], end, tolerance)
         widths = stops - starts
-        bounds = smoothness(signal.node, "t", {"t": Interval(starts, stops)})
-        level = np.nan_to_num(Interval(bounds.values.low - usual, bounds.values.high - usual).mignitude, posinf=0)
+        numbers = family.numbers_of(owners)
+        variables = {name: Interval(values, values) for name, values in numbers.items()}
+        bounds = smoothness(family.pattern.node, "t", variables | {"t": Interval(starts, stops)})
+        departure = Interval(bounds.values.low - usual[owners], bounds.values.high - usual[owners])
+        level = np.nan_to_num(departure.mignitude, posinf=0)
         spread = np.nan_to_num(bounds.values.width, posinf=np.inf)  # what is not finite stops the run anyway
         spread = np.where(spread > ROUND_OFF * bounds.values.mignitude, spread, 0)
         is_rough = bounds.is_rough & (spread > 0)
-        allowed = tolerance * (level + (integral + np.sum(widths * level)) / end)
+        means = (integrals + np.bincount(owners, widths * level, len(signals))) / end
+        allowed = tolerance * (level + means[owners])
         is_resolved = (_longest_steps(bounds.fourth, spread, allowed) >= widths) & ~is_rough
         is_point = widths <= np.maximum(2 * np.spacing(stops), 1e-24 * end)
         # Round a kink the values soon differ by round-off alone, which locates it as well as it can be.
         is_kink = bounds.is_rough & (spread == 0) & (widths < 1e-6 * end)
-        to_cut = np.count_nonzero(~(is_resolved | is_point))
-        count = sum(part.shape[1] for part in done) + len(starts) + (_PARTS - 1) * to_cut
-        is_proven = bool(count <= MOST_PIECES + len(known))  # the rows of a table are no sign of trouble
+        count += (_PARTS - 1) * np.count_nonzero(~(is_resolved | is_point))
+        is_proven = bool(count <= MOST_PIECES + sum(map(len, known)))  # the rows of a table are no sign of trouble
         is_done = is_resolved | is_point | (not is_proven)
         is_jump = (is_point & ~is_resolved) | is_kink
-        columns = np.broadcast_arrays(
-            starts, stops, bounds.fourth, spread, level, is_jump, signal(t=(starts + stops) / 2)
-        )
+        values = family.pattern(t=(starts + stops) / 2, **numbers)
+        columns = np.broadcast_arrays(owners, starts, stops, bounds.fourth, spread, level, is_jump, values)
         done.append(np.array(columns)[:, is_done])
-        integral += np.sum((widths * level)[is_done])
+        integrals += np.bincount(owners[is_done], (widths * level)[is_done], len(signals))
         starts, stops = cut(starts[~is_done], stops[~is_done], _PARTS)
+        owners = np.repeat(owners[~is_done], _PARTS)
 
     pieces = np.concatenate(done, axis=1)
+    return [
+        _resolution(pieces[1:, own], known[owner], usual[owner], integrals[owner], end, tolerance, is_proven)
+        for owner, own in members_by_label(pieces[0]).items()
+    ]
+
+
+def _usual_value(signal: Formula, end: float) -> float:
+    samples = signal(t=sample_times(end))
+    return float(np.median(samples[np.isfinite(samples)])) if np.isfinite(samples).any() else 0.0
+
+
+def _resolution(
+    pieces: Array, known: Array, usual: float, integral: float, end: float, tolerance: float, is_proven: bool
+) -> Resolution:
+    """Of one signal, from its finished pieces in any order."""
     starts, stops, fourth, spread, level, is_jump, values = pieces[:, np.lexsort(pieces[1::-1])]
     steps = _longest_steps(fourth, spread, tolerance * (level + integral / end))
     steps[(is_jump == 1) | (steps < stops - starts)] = np.inf  # a step ends there, or nothing is known

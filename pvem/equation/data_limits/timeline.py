@@ -10,7 +10,7 @@ from pvem.base.arrays import Array, scramble
 from pvem.base.errors import Warn
 from pvem.case.physics import Physics
 from pvem.equation.data_limits.moving_data import resolve_moving
-from pvem.equation.data_limits.signals import Peak, Resolution, resolve_signal
+from pvem.equation.data_limits.signals import Peak, Resolution, resolve_signals
 from pvem.formula.calculus import separate
 from pvem.formula.expression import Node, largest_parts, parts_free_of_fields
 from pvem.formula.formula import Formula
@@ -105,7 +105,7 @@ def timeline_of(
         if rest.variables:
             moving.append((formula.derived(rest), region))
 
-    resolved = [(signal, resolve_signal(signal, end, tolerance)) for signal in signals.values()]
+    resolved = list(zip(signals.values(), resolve_signals(list(signals.values()), end, tolerance)))
     edges = np.concatenate([[0], Timeline([resolution for _, resolution in resolved], end).jumps, [end]])
     for data, region in moving:
         resolved.append((data, resolve_moving(data, region(), fields[0][1].label_ranges, edges, tolerance, levels)))
