@@ -34,7 +34,8 @@ class Interval(NamedTuple):
 
     @property
     def width(self) -> Any:
-        return self.high - self.low
+        with np.errstate(invalid="ignore"):  # both ends may be infinite
+            return self.high - self.low
 
 
 def value_range(root: Node, variables: Mapping[str, Interval]) -> Interval:
