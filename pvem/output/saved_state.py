@@ -7,7 +7,7 @@ from pvem.element.choice import elements_of_order
 from pvem.element.quadrature import trace_basis
 from pvem.mesh.polygons import Mesh
 from pvem.space.grouping import equal_sized
-from pvem.space.locate import NOWHERE, locate
+from pvem.space.locate import NOWHERE, Locator
 
 _POINTS_AT_ONCE = 2**14  # each takes a copy of its cell's basis
 
@@ -24,11 +24,11 @@ class SavedState:
         self.order = on_sides.shape[1] + 1
         self._along = np.column_stack([at_vertices[mesh.connectivity], on_sides, at_vertices[mesh.side_ends()]])
         self._moments = moments
+        self._locate = Locator(mesh, np.arange(mesh.cell_count))
 
     def __call__(self, points: Array, reach: float, snap: float = 0.0) -> Array:
-        """NaN further than `reach` outside the mesh. Within `snap` of an edge, its own values count. See `locate`."""
-        mesh = self._mesh
-        found = locate(mesh, np.arange(mesh.cell_count), points, reach, snap)
+        """NaN further than `reach` outside the mesh. Within `snap` of an edge, its own values count. See `Locator`."""
+        found = self._locate(points, reach, snap)
         values = np.full(len(points), np.nan)
         on_side = (found.claims < NOWHERE) & (found.sides >= 0)
         values[on_side] = self.on_sides(found.sides[on_side], found.positions[on_side])
