@@ -84,7 +84,7 @@ class DiscreteField:
         size = self.space.dofmap.n_local
         terms = []
         for entry, boundary in enumerate(physics.boundaries):
-            terms += boundary_terms(self.space, boundary, entry, self._case.settings.time.is_steady)
+            terms += boundary_terms(self.space, boundary, entry, self._case.settings.time)
         terms += [contact_term(flux, each.conductance, size) for flux, each in zip(self.contacts, physics.contacts)]
         return terms + point_source_terms(self.cells, physics.point_sources)
 

@@ -14,6 +14,7 @@ from pvem.equation.equation import Equation
 from pvem.equation.storage import State
 from pvem.parallel.collective import global_max, global_sum
 from pvem.space.dirichlet import joined
+from pvem.space.flow_weights import flow_weights
 
 
 class MaterialReading(NamedTuple):
@@ -136,10 +137,9 @@ class FieldReader:
         Testing with it takes their du/dt out of the flow.
         """
         equation = self.equation
-        functions = {}
-        for name, entry in self._field.dirichlet.items():
-            functions[name] = np.zeros(equation.dofmap.n_local)
-            functions[name][entry.dofs] = 1
+        boundaries = self._field.physics.boundaries
+        entries = [entry for entry, boundary in enumerate(boundaries) if boundary.is_dirichlet]
+        functions = dict(zip(self._field.dirichlet, flow_weights(self._field.space, entries)))
         if functions and not equation.storage.is_lumped and not self._is_steady:
             on_free_dofs = equation.solve_mass([-equation.storage.times(test) for test in functions.values()])
             for test, rows in zip(functions.values(), on_free_dofs):

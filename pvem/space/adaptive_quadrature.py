@@ -111,9 +111,14 @@ def refined_points(
 
 
 def refined_spans(
-    data: Formula, starts: Array, ends: Array, labels: Mapping[str, Interval], total: float
+    data: Formula,
+    starts: Array,
+    ends: Array,
+    labels: Mapping[str, Interval],
+    total: float,
+    negligible: float = _NEGLIGIBLE,
 ) -> tuple[Array, Array]:
-    """Cut up those of the edges from `starts` to `ends` that need it.
+    """Cut up those of the edges from `starts` to `ends` that need it, until each errs by a `negligible` share.
 
     Return the edge of each piece, and the positions from 0 to 1 between which it lies, shape (pieces, 2).
     """
@@ -131,7 +136,7 @@ def refined_spans(
         shares = spans[:, 1] - spans[:, 0]
         integrals = np.nan_to_num((bound.size - bound.spread) * shares * lengths[edges], posinf=0).clip(0)
         scale = np.maximum(total, found + np.bincount(edges, integrals, len(found)))[edges]
-        is_done = ~(bound.error * shares * lengths[edges] > _NEGLIGIBLE * scale) | (shares < 1e-12)
+        is_done = ~(bound.error * shares * lengths[edges] > negligible * scale) | (shares < 1e-12)
         is_done |= np.bincount(edges)[edges] > _MOST_PATCHES
         done.append((edges[is_done], spans[is_done]))
         found += np.bincount(edges[is_done], integrals[is_done], len(found))

@@ -13,7 +13,6 @@ from pvem.dofs.dofmap import DofMap
 from pvem.element.quadrature import lobatto
 from pvem.formula.expression import other_field
 from pvem.formula.intervals import Interval
-from pvem.mesh.lookup import members_by_label
 from pvem.parallel.collective import global_sum
 from pvem.parallel.distribute import Subdomain
 from pvem.space.domain.domain import Domain
@@ -54,8 +53,8 @@ class Space:
         self.cell_count = global_sum(self.comm, len(self.subdomain.own_cells))
         self.vertex_count = global_sum(self.comm, len(self.subdomain.own_vertices))
         self.edges = domain.edges
-        self.edge_entries = domain.edge_entries[field]
-        self._edges_by_entry = members_by_label(self.edge_entries)
+        self.stretches, self.edge_entries = domain.boundaries[field]
+        self.nodes = domain.nodes[field]
         self.cuts = domain.cuts[field]
         self.has_contacts = bool(case.fields[field].contacts)
         self.dofmap = dofmap
@@ -64,10 +63,10 @@ class Space:
         self.fields_by_variable = {
             "u" if index == field else other_field(physics.name): index for index, physics in enumerate(case.fields)
         }
-        self.fixed = self._fixed_dofs(domain, marks)
+        self.fixed = self._fixed_dofs(marks)
 
-    def _fixed_dofs(self, domain: Domain, marks: _Marks) -> FixedDofs:
-        nodes = domain.nodes[self.field]
+    def _fixed_dofs(self, marks: _Marks) -> FixedDofs:
+        nodes = self.nodes
         edge_nodes, fixing_entry, _ = marks
         fixed = np.flatnonzero(fixing_entry >= 0)
         fixed = fixed[np.argsort(fixing_entry[fixed], kind="stable")]
@@ -89,8 +88,8 @@ class Space:
         return {"nx": normal, "ny": normal, "material": anywhere, "cell": anywhere}
 
     def edges_of(self, entry: int) -> Edges:
-        """Those that one of this field's boundaries has selected."""
-        return self.edges[self._edges_by_entry.get(entry, np.empty(0, np.int64))]
+        """Those on which one of this field's boundaries acts, one for each of its `stretches`."""
+        return self.edges[self.stretches[entry].edges]
 
     def is_own(self) -> Array:
         """A mask of this field's free and fixed dofs that this rank owns."""
@@ -118,11 +117,10 @@ def _mark_nodes(case: Case, domain: Domain, field: int) -> _Marks:
     edge_nodes = domain.edges.along(nodes.offsets, nodes.cell_nodes, case.settings.method.order)
     fixing_entry = np.full(len(nodes), -1, np.int32)
     is_waited_for = np.zeros(len(nodes), bool)
-    for index, edges in members_by_label(domain.edge_entries[field]).items():
-        if index < 0:
-            continue
-        boundary = case.fields[field].boundaries[index]
-        selected = edge_nodes[edges]
+    for index, (boundary, stretches) in enumerate(
+        zip(case.fields[field].boundaries, domain.boundaries[field].stretches)
+    ):
+        selected = edge_nodes[stretches.edges]
         if boundary.is_dirichlet:
             fixing_entry[selected] = index
         is_waited_for[selected] |= boundary.is_nonlinear

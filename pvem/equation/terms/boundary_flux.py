@@ -1,6 +1,5 @@
 """Flux, Robin and radiation boundaries: F_i = integral(q psi_i), for the inward flux q = K grad u . n."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,19 +7,18 @@ from scipy.sparse import coo_matrix
 
 from pvem.base.arrays import Array
 from pvem.case.physics import Boundary, Condition, NeumannBC, RadiationBC, RobinBC
+from pvem.case.schema import TimeSection
 from pvem.equation.terms.base import PointLoad, StiffnessTerm, Term, few_of
 from pvem.equation.terms.integral import Integral
 from pvem.equation.terms.strong_form import SurfaceFlux
-from pvem.formula.calculus import separate
-from pvem.formula.expression import apply, parts_free_of_fields, variable
+from pvem.formula.expression import apply, variable
 from pvem.formula.formula import Formula
 from pvem.linalg.sparse import Blocks, add_entries, sum_of_blocks
 from pvem.linalg.symmetric import SymmetricMatrix
-from pvem.parallel.collective import global_sum, together
-from pvem.space.adaptive_quadrature import refined_spans
+from pvem.parallel.collective import together
+from pvem.space.boundary_quadrature import resolving_quadrature
 from pvem.space.dirichlet import PointData
-from pvem.space.edges import Edges
-from pvem.space.quadrature import Quadrature, edge_quadrature
+from pvem.space.quadrature import Quadrature
 from pvem.space.space import Space
 
 STEFAN_BOLTZMANN = 5.670374419e-8  # W / (m^2 K^4)
@@ -38,14 +36,14 @@ class Surface(NamedTuple):
         return SurfaceFlux(self.space.field, self.entry, flux, ambient)
 
 
-def boundary_terms(space: Space, boundary: Boundary, entry: int, is_steady: bool) -> list[Term]:
+def boundary_terms(space: Space, boundary: Boundary, entry: int, time: TimeSection) -> list[Term]:
     """Return the terms of one boundary entry. Collective."""
     if boundary.is_dirichlet:
         return []
-    quadrature = _resolving_quadrature(space, space.edges_of(entry), boundary.formulas)
+    quadrature = resolving_quadrature(space, entry, boundary.formulas, time.duration)
     surface = Surface(space, entry, boundary.name, quadrature)
     with together(space.comm):
-        terms = [term for condition in boundary.conditions for term in _terms_of(condition, surface, is_steady)]
+        terms = [term for condition in boundary.conditions for term in _terms_of(condition, surface, time.is_steady)]
     return terms
 
 
@@ -151,23 +149,3 @@ def _given_flux(flux: Formula, surface: Surface, ambient: Formula | None) -> lis
     entries = quadrature.basis * quadrature.weights[..., None]
     matrix = coo_matrix((entries.ravel(), (rows.ravel(), columns.ravel())), shape=(space.dofmap.n_local, points.size))
     return [PointLoad(PointData([(flux, variables)]), matrix, [piece], boundary)]
-
-
-def _resolving_quadrature(space: Space, edges: Edges, formulas: Iterable[Formula]) -> Quadrature:
-    """Return a quadrature with the edges cut up wherever a profile in space is too narrow for them. Collective."""
-    pieces = np.arange(len(edges))
-    spans = np.tile([0.0, 1.0], (len(edges), 1))
-    own_share = space.subdomain.own_shares(edges.vertices)
-    parts = [formula.derived(part) for formula in formulas for part in parts_free_of_fields(formula.node)]
-    for profile in [part.derived(node) for part in parts for node in separate(part.node)[0].values()]:
-        if profile.has_callable or not profile.uses("x", "y"):
-            continue
-        quadrature = edge_quadrature(space, edges[pieces], spans)
-        sizes = np.abs(quadrature.evaluate(profile, 0.0, np.empty(0))).mean(axis=1)
-        lengths = edges.length[pieces] * (spans[:, 1] - spans[:, 0])
-        total = global_sum(space.comm, np.nansum(sizes * lengths * own_share[pieces]))
-        starts, ends = np.moveaxis(np.stack(list(edges[pieces].points(spans).values()), axis=2), 1, 0)
-        parents, parts_of_parents = refined_spans(profile, starts, ends, space.label_ranges, total)
-        pieces = pieces[parents]
-        spans = spans[parents, :1] + np.diff(spans[parents], axis=1) * parts_of_parents
-    return edge_quadrature(space, edges[pieces], spans)

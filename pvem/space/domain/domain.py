@@ -11,12 +11,13 @@ from pvem.base.errors import InputError, Warn
 from pvem.case.load import Case
 from pvem.dofs.nodes import Nodes
 from pvem.mesh.topology import twins
-from pvem.parallel.collective import global_range, global_sum
+from pvem.parallel.collective import global_max, global_range, global_sum
 from pvem.parallel.distribute import Subdomain
+from pvem.space.domain.boundaries import choose_boundaries
 from pvem.space.domain.contacts import Cuts, choose_contacts
 from pvem.space.domain.crowding import warn_of_crowded_cells
 from pvem.space.domain.seams import split_vertices
-from pvem.space.domain.selection import choose_boundaries, choose_materials, selectable_edges
+from pvem.space.domain.selection import choose_materials, selectable_edges
 from pvem.space.domain.user_arrays import array_indices
 from pvem.space.edges import Edges
 from pvem.space.measure import Axisymmetric, Measure
@@ -24,11 +25,12 @@ from pvem.space.measure import Axisymmetric, Measure
 Key = TypeVar("Key", bound=Hashable)
 Choice = TypeVar("Choice")
 
+_AXIS_NOISE = 1e-9  # of the largest radius: how far from x = 0 a vertex of the axis may lie
 _NO_CUTS = Cuts(np.empty((0, 2), np.int64), np.empty(0, np.int32))
 
 
 class Domain:
-    """`edge_entries`, `cuts` and `nodes` have an item for each field. Collective to build.
+    """`boundaries`, `cuts` and `nodes` have an item for each field. Collective to build.
 
     The mesh is opened along the contacts of all the fields. Each field closes those that are not its own again.
     """
@@ -47,9 +49,10 @@ class Domain:
         edges = selectable_edges(subdomain, twin)
         is_outer = twin[edges.sides] < 0
         self.boundary_length = global_sum(comm, (edges.length * subdomain.own_shares(edges.vertices))[is_outer].sum())
-        self.edge_entries = _for_each(
-            [tuple(boundary.selector for boundary in physics.boundaries) for physics in case.fields],
-            lambda field: choose_boundaries(subdomain, edges, is_outer, case.fields[field].boundaries, warn),
+        on_axis = _on_axis(case, subdomain, edges)
+        self.boundaries = _for_each(
+            [tuple((each.selector, each.is_dirichlet) for each in physics.boundaries) for physics in case.fields],
+            lambda field: choose_boundaries(subdomain, edges, is_outer, on_axis, case.fields[field].boundaries, warn),
         )
 
         contacts = [physics.contacts for physics in case.fields]
@@ -92,11 +95,18 @@ def _vertex_labels(case: Case, subdomain: Subdomain) -> dict[str, Array]:
     return labels
 
 
+def _on_axis(case: Case, subdomain: Subdomain, edges: Edges) -> Array:
+    if not case.settings.mesh.axisymmetric:
+        return np.zeros(len(edges), bool)
+    radius = global_max(subdomain.comm, subdomain.mesh.points[:, 0].max(initial=0))
+    return np.maximum(edges.start[:, 0], edges.end[:, 0]) <= _AXIS_NOISE * radius
+
+
 def _measure_of(case: Case, subdomain: Subdomain) -> Measure:
     if not case.settings.mesh.axisymmetric:
         return Measure()
     low, high = global_range(subdomain.comm, subdomain.mesh.points[:, 0])
-    if low < -1e-9 * max(high, 0):
+    if low < -_AXIS_NOISE * max(high, 0):
         raise InputError(
             f"{case.origin}: mesh.axisymmetric takes x as the radius, but the mesh reaches x = {low:.9g}; "
             "mesh only the half with x >= 0"

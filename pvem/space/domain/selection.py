@@ -1,14 +1,13 @@
-"""Which material each cell has, and which boundary entry each edge has."""
+"""Which cells and edges the selectors match on a subdomain, and which material each cell has."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
 
 from pvem.base.arrays import Array
 from pvem.base.errors import InputError, Warn
-from pvem.case.physics import Boundary, Material, Selector
+from pvem.case.physics import Material, Selector
 from pvem.formula.condition import holds
 from pvem.mesh.polygons import TagSets
 from pvem.parallel.collective import global_max, global_sum, together
@@ -49,64 +48,39 @@ def selectable_edges(subdomain: Subdomain, twin: Array) -> Edges:
     return edges[is_ours & ((twin[edges.sides] < 0) | (start_ids < end_ids))]
 
 
-def choose_boundaries(
-    subdomain: Subdomain, edges: Edges, is_outer: Array, entries: Sequence[Boundary], warn: Warn
-) -> Array:
-    """The entry of each edge, or -1. Only a tag can select an edge inside the domain. Collective."""
-    selectors = [entry.selector for entry in entries]
-    matches = matching_edges(subdomain, edges, selectors, is_outer)
-    if subdomain.joined is not None:
-        joined = Edges(subdomain.mesh, subdomain.joined.ravel())
-        _check_not_joined(subdomain, selectors, edges, is_outer, joined, warn)
-    return last_match(subdomain.comm, selectors, matches, len(edges), "boundary edge", warn)
-
-
-def _check_not_joined(
-    subdomain: Subdomain, selectors: Sequence[Selector], edges: Edges, is_outer: Array, joined: Edges, warn: Warn
-) -> None:
-    """Periodic sides are no boundary. Refuse an entry, or a tag of it, that selects nothing else. Collective."""
-    parts = [part for selector in selectors for part in _tag_by_tag(selector)]
-    matches = matching_edges(subdomain, joined, parts) + matching_edges(subdomain, edges, parts, is_outer)
-    on_joined, elsewhere = global_sum(subdomain.comm, [len(match) for match in matches]).reshape(2, -1)
-    touching = np.flatnonzero(on_joined)
-    for index in touching:
-        part = parts[index]
-        if not elsewhere[index]:
-            what = f".tag '{part.tags[0]}'" if part.tags else ""
-            raise InputError(
-                f"{part.key}{what} selects only sides that mesh.periodic joins, which are no boundary; "
-                "remove it, or leave those sides out of mesh.periodic"
-            )
-    narrowed = [parts[index].key for index in touching if parts[index].tags or parts[index].where is not None]
-    for key in dict.fromkeys(narrowed):
-        warn(f"{key} has no effect on the sides that mesh.periodic joins; narrow it to the other edges")
-
-
-def _tag_by_tag(selector: Selector) -> list[Selector]:
-    return [replace(selector, tags=(tag,)) for tag in selector.tags] or [selector]
-
-
 def matching_edges(
-    subdomain: Subdomain, edges: Edges, selectors: Sequence[Selector], needs_no_tag: Array | None = None
+    subdomain: Subdomain,
+    edges: Edges,
+    selectors: Sequence[Selector],
+    needs_no_tag: Array | None = None,
+    points: Array | None = None,
 ) -> list[Array]:
-    """The indices of the edges that each selector matches. Collective."""
-    mesh = subdomain.mesh
-    sizes = cell_places(mesh, edges.cells, subdomain.origins)[1]
-    middles, starts, ends = _edge_places(subdomain, edges)
+    """The indices of the edges that each selector matches at their middles, or at these `points`. Collective."""
+    sizes = cell_places(subdomain.mesh, edges.cells, subdomain.origins)[1]
+    middles, starts, ends = edge_places(subdomain, edges)
+    points = middles if points is None else points
     matches = []
     with together(subdomain.comm):
-        _check_tags(selectors, mesh.side_tags, "edge")
-        for selector, match in zip(selectors, tagged(selectors, mesh.side_tags, mesh.side_labels[edges.sides])):
-            if needs_no_tag is not None and not selector.tags:
-                match = np.flatnonzero(needs_no_tag)
-            if selector.where is not None:
+        for selector, match in zip(selectors, candidate_edges(edges, selectors, needs_no_tag)):
+            if selector.where is not None and len(match):
                 match = match[~np.isnan(middles[match, 0])]
-                match = match[holds(selector.where, middles[match], sizes[match], (starts[match], ends[match]))]
+                match = match[holds(selector.where, points[match], sizes[match], (starts[match], ends[match]))]
             matches.append(match)
     return matches
 
 
-def _edge_places(subdomain: Subdomain, edges: Edges) -> tuple[Array, Array, Array]:
+def candidate_edges(edges: Edges, selectors: Sequence[Selector], needs_no_tag: Array | None) -> list[Array]:
+    """The indices of the edges that each selector would match without its condition."""
+    mesh = edges.mesh
+    _check_tags(selectors, mesh.side_tags, "edge")
+    matches = tagged(selectors, mesh.side_tags, mesh.side_labels[edges.sides])
+    if needs_no_tag is None:
+        return matches
+    untagged = np.flatnonzero(needs_no_tag)
+    return [match if selector.tags else untagged for selector, match in zip(selectors, matches)]
+
+
+def edge_places(subdomain: Subdomain, edges: Edges) -> tuple[Array, Array, Array]:
     """The middle, the start and the end at which a condition is tested for each edge."""
     if subdomain.origins is None:
         return (edges.start + edges.end) / 2, edges.start, edges.end
