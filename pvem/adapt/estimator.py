@@ -11,12 +11,15 @@ need no special care.
 """
 
 import copy
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from pvem.adapt.patch import Patch
 from pvem.base.arrays import Array
+from pvem.case.schedule import JUMP_ULPS
 from pvem.element.base import dimension
 from pvem.element.quadrature import gauss, polygon_rule
 from pvem.equation.discrete_case import DiscreteCase
@@ -24,12 +27,10 @@ from pvem.equation.terms.base import Term
 from pvem.equation.terms.strong_form import Conduction, ContactExchange, StrongForm, SurfaceFlux
 from pvem.formula.formula import Formula
 from pvem.kernels.compiled import kernel
-from pvem.mesh.measures import side_lengths
-from pvem.mesh.topology import twins
 from pvem.parallel.collective import together
 from pvem.space.cells import Batch
-from pvem.space.edges import Edges
 from pvem.space.quadrature import edge_quadrature
+from pvem.stepping.solution import Solution
 
 # a, b and c for each order, by least squares on the true errors of ten problems.
 WEIGHTS = {1: (0.1, 0.18, 0.56), 2: (0.33, 0.06, 0.45), 3: (0.08, 0.06, 0.52), 4: (0.06, 0.07, 0.4)}
@@ -44,12 +45,21 @@ class Instant(NamedTuple):
     span: float = np.inf  # for how long a residual acts: in less than h^2 c / K it cannot build up its full error
     meets_equation: bool = True  # else only how well the mesh represents the function is judged
 
+    @classmethod
+    def of(cls, solution: Solution) -> "Instant":
+        """Take the present state of a solution. Collective."""
+        time = solution.discrete.case.settings.time
+        state = solution.state(just_before(solution.time))
+        if state.time > 0:
+            return cls(state.time, state.values, solution.equation.rates(state, time.duration), span=state.time)
+        return cls(0.0, state.values, meets_equation=time.is_steady)
+
 
 class Residuals(NamedTuple):
-    """These are this rank's shares, for each local cell. A ghost cell has a share of its edges."""
+    """These are this rank's shares of sums over all ranks."""
 
-    terms: Array  # (cells, 3), without their weights
-    energies: Array  # |u_h|^2
+    squares: Array  # of the error, in each cell of the patch
+    energy: float  # |u_h|^2
     least_conductivity: float  # above 0
 
 
@@ -64,77 +74,63 @@ class Estimator:
         all_cells = [each.cells for each in discrete.fields]
         cells = all_cells[field]
         space = cells.space
-        self.field = field
-        self.order = space.order
+        self.space = space
+        self.is_inert = is_inert
         self._all_cells = all_cells
         self._cells = cells
         self._boundaries = discrete.fields[field].physics.boundaries
-        self._tensors = {piece.material: piece.conductivity for piece in form.of_kind(Conduction)}
+        by_material = {piece.material: piece.conductivity for piece in form.of_kind(Conduction)}
+        self.tensors = [by_material[index] for index in range(len(by_material))]
         self._source, self._reaction = form.volume_rates()
         self._surface_fluxes = form.of_kind(SurfaceFlux)
         self._contacts = form.of_kind(ContactExchange)
-        self._space = space
-        self._is_inert = is_inert
-        mesh = space.subdomain.mesh
-        # Only the owner of a vertex has both cells of its edges. So each end of an edge counts for half of it.
-        ends = np.column_stack([mesh.connectivity, mesh.side_ends()])
-        lengths = side_lengths(mesh) * space.subdomain.own_shares(ends)
-        positions, weights = gauss(space.order + 1)
-        x = None if space.measure.is_uniform else Edges(mesh, np.arange(len(lengths))).points(positions)["x"]
-        self._weights = space.measure.weighted(lengths[:, None] * weights, x)
-        self._twin = twins(mesh)
-        for pairs in (space.subdomain.joined, *(each.space.cuts.sides for each in all_cells)):
-            if pairs is not None:
-                self._twin[pairs] = pairs[:, ::-1]
-        self._twin[space.cuts.sides] = -1
         # At order 1 with uniform materials, one point in each triangle is enough for the residual.
-        properties = [formula for tensor in self._tensors.values() for formula in tensor]
+        properties = [formula for tensor in self.tensors for formula in tensor]
         properties += [each.capacity for other in all_cells for each in other.materials]
         is_uniform = all(formula.node.variables <= {"cell"} for formula in properties) and space.measure.is_uniform
         self._is_plain = space.order == 1 and is_uniform
 
-    def __call__(self, instant: Instant) -> Residuals:
-        """Collective."""
-        with_data = instant.meets_equation and not self._is_inert
-        space = self._space
-        mesh = space.subdomain.mesh
+    def __call__(self, instant: Instant, patch: Patch) -> Residuals:
+        """Estimate the error in the cells of a patch. Collective."""
+        with_data = instant.meets_equation and not self.is_inert
+        mesh = patch.mesh
         terms = np.zeros((mesh.cell_count, 3))
         energies = np.zeros(mesh.cell_count)
-        inflows = np.empty_like(self._weights)
+        inflows = np.empty_like(patch.side_weights)
         conductances = np.empty(len(inflows))
         least = np.inf
-        with together(space.comm):
-            for batch in self._cells.batches():
+        with together(self.space.comm):
+            for batch in self._cells.batches(None if patch.is_whole else patch.cells):
+                places = batch.indices if patch.is_whole else batch.selection
                 if self._is_plain:
                     batch = _with_one_point_rule(batch)
-                conductivity, fluxes, energies[batch.indices] = self._fluxes(batch, instant)
+                conductivity, fluxes, energies[places] = self._fluxes(batch, instant)
                 means = np.trace(conductivity, axis1=1, axis2=2) / 2
                 least = min(least, means[means > 0].min(initial=np.inf))
-                sides = mesh.offsets[batch.indices, None] + np.arange(batch.polygons.size)
+                sides = mesh.offsets[places, None] + np.arange(batch.polygons.size)
                 inflows[sides], conductances[sides] = _on_sides(batch, conductivity, fluxes)
-                terms[batch.indices, 2] = _stabilization(batch, conductivity, instant.state[batch.dofs])
+                terms[places, 2] = _stabilization(batch, conductivity, instant.state[batch.dofs])
                 if with_data:
-                    terms[batch.indices, 0] = self._cell_residuals(batch, conductivity, fluxes, instant)
-            is_own = space.subdomain.cell_owners == space.comm.rank
-            terms *= is_own[:, None]
-            jumps = self._jumps(inflows, conductances, instant, with_data)
+                    terms[places, 0] = self._cell_residuals(batch, conductivity, fluxes, instant)
+            terms *= patch.cell_weights[:, None]
+            jumps = self._jumps(patch, inflows, conductances, instant, with_data)
             terms[:, 1] = np.bincount(mesh.side_cells(), jumps, mesh.cell_count)
-        return Residuals(terms, energies * is_own, least)
+        return Residuals(terms @ WEIGHTS[self.space.order], energies @ patch.cell_weights, least)
 
     def _variables(self, batch: Batch, instant: Instant, formulas: Sequence[Formula]) -> dict[str, Array | float]:
         """Return what the formulas read, at the points of the rule."""
         x, y, _ = batch.elements.rule
         variables: dict[str, Array | float] = {**batch.at_rule, "t": instant.time}
         for name in {name for formula in formulas for name in formula.fields}:
-            is_alike = name == "u" or self.order == 1  # else the dofs inside depend on the field's capacity
-            alike = batch if is_alike else self._all_cells[self._space.fields_by_variable[name]].like(batch)
+            is_alike = name == "u" or self.space.order == 1  # else the dofs inside depend on the field's capacity
+            alike = batch if is_alike else self._all_cells[self.space.fields_by_variable[name]].like(batch)
             variables[name] = alike.elements.values(instant.state[batch.dofs_of(name)], x, y)
         return variables
 
     def _conductivity(self, batch: Batch, instant: Instant) -> tuple[Array, Array, Array]:
         """Return Kxx, Kxy and Kyy at the points of the rule, or as one column."""
-        tensors = [self._tensors[index] for index in range(len(self._tensors))]
-        if self._is_inert:
+        tensors = self.tensors
+        if self.is_inert:
             unit = np.array([float(tensor.is_zero) for tensor in tensors])[batch.materials, None]
             return unit, 0 * unit, unit
         xx, xy, yy = batch.conductivity()
@@ -167,7 +163,7 @@ class Estimator:
         x, y, weights = elements.rule
         basis = elements.basis(x, y)
         residual = (basis @ np.einsum("cdab,cbd->ca", elements.derivatives, fluxes)[..., None])[..., 0]
-        if not self._space.measure.is_uniform:
+        if not self.space.measure.is_uniform:
             residual += (basis @ fluxes[..., :1])[..., 0] / batch.at_rule["x"]
         if self._source:
             residual += self._source.finite(t=instant.time, **batch.at_rule)
@@ -179,30 +175,34 @@ class Estimator:
         damped = stiffness + elements.mean(batch.capacity) / instant.span
         return (batch.weighted(weights) * residual**2).sum(axis=1) * _ratio(stiffness, damped**2)
 
-    def _jumps(self, inflows: Array, conductances: Array, instant: Instant, with_data: bool) -> Array:
+    def _jumps(self, patch: Patch, inflows: Array, conductances: Array, instant: Instant, with_data: bool) -> Array:
         """Return the term of each side, given q . n at its Gauss points."""
-        space = self._space
-        twin = self._twin
+        space = self.space
+        twin = patch.twins.copy()
+        twin[patch.find(space.cuts.sides.ravel())[1]] = -1
         is_inner = twin >= 0
         supplies = np.zeros_like(inflows)
         counts = is_inner | with_data
         for entry, boundary in enumerate(self._boundaries):
             if boundary.is_dirichlet:
-                counts[space.edges_of(entry).sides] = False
+                counts[patch.find(space.edges.sides[space.edge_entries == entry])[1]] = False
         for surface in self._surface_fluxes if with_data else ():
             edges = space.edges_of(surface.entry)
-            supplies[edges.sides] += edge_quadrature(space, edges).evaluate(surface.flux, instant.time, instant.state)
+            is_found, sides = patch.find(edges.sides)
+            supplies[sides] += edge_quadrature(space, edges).evaluate(surface.flux, instant.time, instant.state)[
+                is_found
+            ]
         for contact in self._contacts if with_data else ():
-            first, second = space.cuts.sides[space.cuts.entries == contact.entry].T
             flux = contact.flux(instant.time, instant.state)
-            supplies[first] -= flux
-            supplies[second] += flux[:, ::-1]
+            for bank, supply in zip(space.cuts.sides[space.cuts.entries == contact.entry].T, (-flux, flux[:, ::-1])):
+                is_found, sides = patch.find(bank)
+                supplies[sides] += supply[is_found]
         misfits = inflows - supplies
         misfits += is_inner[:, None] * misfits.take(twin, axis=0)[:, ::-1]
-        counts &= (conductances > 0) | (not self._is_inert)
+        counts &= (conductances > 0) | (not self.is_inert)
         counts &= counts[twin] | ~is_inner
         shares = _ratio(conductances, (conductances + np.where(is_inner, conductances[twin], 0)) ** 2)
-        return counts * shares * np.einsum("sq,sq,sq->s", self._weights, misfits, misfits)
+        return counts * shares * np.einsum("sq,sq,sq->s", patch.side_weights, misfits, misfits)
 
 
 def estimators_of(discrete: DiscreteCase, terms: Sequence[Term]) -> list[Estimator]:
@@ -213,6 +213,11 @@ def estimators_of(discrete: DiscreteCase, terms: Sequence[Term]) -> list[Estimat
         kinds = sorted({piece.conductivity.is_zero for piece in form.of_kind(Conduction)})
         estimators += [Estimator(discrete, field, form, is_inert) for is_inert in kinds]
     return estimators
+
+
+def just_before(time: float) -> float:
+    """The state at a jump in the data belongs to the data before it."""
+    return time and time - JUMP_ULPS * math.ulp(time)
 
 
 def _with_one_point_rule(batch: Batch) -> Batch:

@@ -1,7 +1,6 @@
 """What steady and transient adaptive runs share: the present mesh, its estimated error, and the move to the next."""
 
 import base64
-import math
 import zlib
 from collections.abc import Callable
 from dataclasses import asdict
@@ -9,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from pvem.adapt.errors import Errors, extremes_of, relative_errors
-from pvem.adapt.estimator import Instant, estimators_of
+from pvem.adapt.errors import FAINTEST, Errors, extremes_of, least_ranges, relative_errors
+from pvem.adapt.estimator import Instant, estimators_of, just_before
 from pvem.adapt.look_ahead import LookAhead
 from pvem.adapt.memory import Bookmark, Memory
 from pvem.adapt.mesh import AdaptedMesh
+from pvem.adapt.patch import Patch
 from pvem.adapt.transfer import Field, transfer
 from pvem.base.errors import Warn
-from pvem.case.schedule import JUMP_ULPS
 from pvem.equation.discrete_case import DiscreteCase
 from pvem.equation.storage import State
 from pvem.mesh.refine.forest import Forest
@@ -27,8 +26,6 @@ from pvem.output.stopwatch import Stopwatch
 from pvem.parallel.forest import balance, grown_to
 from pvem.parallel.petsc import Resources
 from pvem.stepping.solution import Solution
-
-_FAINTEST = 1e-3  # of its largest norm: how far down a field's decay is followed
 
 
 class Remesher:
@@ -140,7 +137,7 @@ class Remesher:
         comm = self.mesh.comm
         if carried:
             old_fields = self._fields
-            time = _just_before(carried.time)
+            time = just_before(carried.time)
             state = State(time, carried.rows, self.solution.state(time).values.copy())
         timeline = self.solution.discrete.timeline
         self._resources.destroy()
@@ -165,22 +162,13 @@ class Remesher:
         if self._errors is not None:
             return self._errors
         discrete = self.solution.discrete
-        time = self.case.settings.time
-        state = self.solution.state(_just_before(self.solution.time))
         with self.clock("mesh"):
-            extremes = extremes_of(discrete.spaces, state.values)
-            least_ranges = 1e-6 * np.abs(extremes).max(axis=1)
-            if state.time > 0:
-                rates = self.solution.equation.rates(state, time.duration)
-                instant = Instant(state.time, state.values, rates, span=state.time)
-                least_ranges += 1e-2 * np.abs(extremes - self._initial_extremes).max(axis=1)
-            elif time.is_steady:
-                instant = Instant(0.0, state.values)
-            else:
-                is_given = as_given and self.memory.is_initial
-                instant = Instant(0.0, discrete.initial if is_given else state.values, meets_equation=False)
-            least_norms = _FAINTEST * np.array(self.memory.largest_norms or [0.0] * len(self._estimators))
-            self._errors = relative_errors(self.mesh, self._estimators, instant, least_ranges, least_norms)
+            instant = Instant.of(self.solution)
+            ranges = least_ranges(discrete, instant, self._initial_extremes)
+            if as_given and self.memory.is_initial and not instant.meets_equation:
+                instant = instant._replace(state=discrete.initial)
+            least_norms = FAINTEST * np.array(self.memory.largest_norms or [0.0] * len(self._estimators))
+            self._errors = relative_errors(self.mesh, self._estimators, self._patch, instant, ranges, least_norms)
         return self._errors
 
     def _take_up(self, discrete: DiscreteCase) -> None:
@@ -188,14 +176,10 @@ class Remesher:
         self.solution = self._make_solution(discrete, self._resources)
         with self.clock("mesh"):
             self._estimators = estimators_of(discrete, self.solution.equation.terms)
+            self._patch = Patch(discrete.spaces)
         self._errors = None
         self.memory.most_cells = max(self.memory.most_cells, self.mesh.cell_count)
 
     @property
     def _fields(self) -> list[Field]:
         return [Field(each.cells, self.solution.equation) for each in self.solution.discrete.fields]
-
-
-def _just_before(time: float) -> float:
-    """The state at a jump in the data belongs to the data before it."""
-    return time and time - JUMP_ULPS * math.ulp(time)
