@@ -164,6 +164,16 @@ def chord_circles(mesh: Mesh, shapes: Sequence[Shape]) -> Array:
     return np.append(numbers[near[is_chord]], -1)[positions(chords, sides)]
 
 
+def arcs_of_chords(near: Array, points: Array, circles: Array) -> tuple[Array, Array]:
+    """Given all the vertices on circles, and the circle of each, return the circle and the angle of each chord.
+
+    A wider gap than any chord spans is a part of the circle that other shapes hide.
+    """
+    marks, _, arcs = _in_order(Marks.of(near, points, Kind.OUTLINE), circles)
+    is_chord = arcs <= 1.001 * WIDEST_ARC
+    return marks.circles[is_chord], arcs[is_chord]
+
+
 def _widest_arcs(circles: Array, chord: float) -> Array:
     return np.minimum(chord / circles[:, 2], WIDEST_ARC)
 
