@@ -32,6 +32,8 @@ def _lines(figures: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if adapt := figures.get("adapt"):
         rest = "at most {largest_estimated_error:.3g}; {levels} levels, {remeshings:,} new meshes".format(**adapt)
         yield "adapt", f"estimated error {figures['estimated_error']:.3g}, {rest}"
+    elif figures["estimated_error"] is not None:
+        yield "mesh error", "estimated at {estimated_error:.2g}, relative, in the energy norm".format(**figures)
     if figures["lambda_max"] and figures["lambda_max"]["upper_bound"]:  # it is 0 if all of K depends on u
         yield "lambda_max", "{estimate:.6g}, at most {upper_bound:.6g}".format(**figures["lambda_max"])
     for name, field in figures["fields"].items():

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from pvem.adapt.integrator import AdaptiveIntegrator
 from pvem.adapt.mesh import AdaptedMesh, coarsest_mesh
+from pvem.adapt.mesh_check import MeshCheck
 from pvem.adapt.remesher import Remesher
 from pvem.adapt.steady import AdaptiveSteadySolver
 from pvem.base.arrays import Array
@@ -71,8 +72,9 @@ class Run:
         clock: Stopwatch | None = None,
         start: Start | None = None,
         solvers: LinearSolverCache | None = None,
+        checks_mesh: bool = True,
     ) -> None:
-        """A `start` is that of the same case, if the caller has made it already."""
+        """A `start` is that of the same case, if the caller has made it already. A study checks no mesh."""
         output = case.settings.output
         if case.directory is None and (restart or output.wall_seconds):
             wish = "--restart" if restart else "a wall-time limit"
@@ -88,6 +90,8 @@ class Run:
         self._is_saved = True  # whether the last checkpoint holds the present state
         self._is_checkpoint_due = False
         self._summary: dict[str, Any] | None = None
+        self._mesh_check = MeshCheck(console.warn) if checks_mesh and not case.settings.adapt else None
+        self._estimated_error: float | None = None  # without [adapt], once the run has ended or is stopped
 
         resources = stack.enter_context(Resources())
         with self._working():
@@ -151,7 +155,7 @@ class Run:
         if self._summary is None:
             with self._working():
                 readings = self.history.read(self.solution, self.solution.state())
-                self._summary = summarize(self.driver, readings, self.stopped_by, self._clock)
+                self._summary = summarize(self.driver, readings, self.stopped_by, self._estimated_error, self._clock)
         return self._summary
 
     def _new_driver(self, start: Start, solvers: LinearSolverCache, resources: Resources) -> Driver:
@@ -248,6 +252,10 @@ class Run:
         if not self.stopped_by:
             self._require_last_outputs()
         self.save_checkpoint()
+        if self._mesh_check and self._estimated_error is None:
+            with self._clock("output"):
+                self._estimated_error = self._mesh_check(self.solution, may_warn=not self.stopped_by)
+            self._summary = None
         if self._recorder:
             self._recorder.sync_rows()
             self._recorder.save_summary(self.summary())
@@ -267,12 +275,13 @@ class Run:
 
     def _note_change(self) -> None:
         self._is_saved = False
+        self._estimated_error = None
         self._summary = None
 
 
 def run_to_end(case: Case, comm: MPI.Comm, console: Console, **options: Any) -> dict[str, Any]:
-    """Solve a case, and return its summary. The options are those of `Run`."""
+    """Solve a case for a study, and return its summary. The options are those of `Run`."""
     with ExitStack() as stack:
-        run = Run(case, comm, console, stack, **options)
+        run = Run(case, comm, console, stack, checks_mesh=False, **options)
         run.advance()
         return run.summary()

@@ -14,8 +14,13 @@ from pvem.space.norms import error_norms
 from pvem.stepping.solution import Driver, Solution
 
 
-def summarize(driver: Driver, readings: Mapping[str, Reading], stopped_by: str, clock: Stopwatch) -> dict[str, Any]:
-    """Gather the summary, with the `readings` of each field at the present state. Collective."""
+def summarize(
+    driver: Driver, readings: Mapping[str, Reading], stopped_by: str, estimated_error: float | None, clock: Stopwatch
+) -> dict[str, Any]:
+    """Gather the summary, with the `readings` of each field at the present state. Collective.
+
+    An adaptive driver has an `estimated_error` of its own, which replaces the given one.
+    """
     solution = driver.solution
     space = solution.discrete.space
     comm = space.comm
@@ -37,6 +42,7 @@ def summarize(driver: Driver, readings: Mapping[str, Reading], stopped_by: str, 
         "boundary_length": space.boundary_length,
         "order": space.order,
         "dofs": dofmap.n_global,
+        "estimated_error": estimated_error,
         **of_driver,
         "operator_applications": solution.work.applications,
         "work": solution.work.counts(),

@@ -64,7 +64,7 @@ def solve_problem(bench: Bench, problem: Problem, mesh: str) -> Summaries:
     times = sorted({reference.time for reference in problem.references if reference.time is not None})
     summaries: Summaries = {}
     with naming_mesh(case), ExitStack() as stack:
-        run = Run(case, bench.comm, bench.console, stack)
+        run = Run(case, bench.comm, bench.console, stack, checks_mesh=False)
         for time in (*times, None):
             run.advance(time)
             summaries[time] = run.summary()
