@@ -1,16 +1,19 @@
 """What the data of a case ask of the mesh, ahead of the solution. Every method is collective."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from pvem.adapt.errors import extremes_of
 from pvem.adapt.mesh import AdaptedMesh
 from pvem.adapt.scouting import Datum, scout
 from pvem.base.arrays import Array
+from pvem.base.errors import Warn
 from pvem.case.schedule import JUMP_ULPS
 from pvem.equation.discrete_case import DiscreteCase
 from pvem.formula.calculus import separate
-from pvem.formula.expression import parts_free_of_fields
+from pvem.formula.expression import apply, number, parts_free_of_fields, substitute
 from pvem.formula.formula import Formula
 from pvem.formula.intervals import Interval
 from pvem.mesh.refine.forest import Forest
@@ -25,38 +28,41 @@ _MOST_TIMES = 24  # at which a moving datum is looked at in one interval
 _STEPS = 4  # of those that resolve the data in time, from one look to the next
 _REACH = 3  # intervals: how far ahead a new mesh sees
 
-# A formula, and the field and boundary entry along which it acts, or None if it acts in the cells.
-_Acting = tuple[Formula, tuple[int, int] | None]
+
+class _Acting(NamedTuple):
+    formula: Formula
+    entry: tuple[int, int] | None = None  # the field and boundary entry along which it acts; else it acts in the cells
+    is_read_at_points: bool = False  # this and the slack are as in `Datum`
+    slack: float = np.inf
 
 
 class LookAhead:
     """It is built from the case on its coarsest `mesh`."""
 
-    def __init__(self, coarsest: DiscreteCase, mesh: AdaptedMesh) -> None:
+    def __init__(self, coarsest: DiscreteCase, mesh: AdaptedMesh, warn: Warn) -> None:
         case = coarsest.case
         spaces = coarsest.spaces
         space = spaces[0]
         assert case.settings.adapt is not None
         self._comm = space.comm
+        self._warn = warn
         self._settings = case.settings.adapt
         self._end = case.settings.time.duration
         self._timeline = coarsest.timeline
         self._labels = space.label_ranges
         self._order = space.order
-        self._initial = _in_space([physics.initial for physics in case.fields] if self._end else [])
+        self._initial = [_Acting(each.initial) for each in case.fields if self._end and _can_be_scouted(each.initial)]
         self._still: list[_Acting] = []
         self._moving: list[_Acting] = []
-        formulas: list[_Acting] = []
-        for field, physics in enumerate(each.physics for each in coarsest.fields):
-            formulas.append((physics.source, None))
-            for index, boundary in enumerate(physics.boundaries):
-                formulas += [(formula, (field, index)) for formula in boundary.formulas]
-        for formula, entry in formulas:
-            for part in parts_free_of_fields(formula.node):
+        for acting in _data_of(coarsest, self._settings.tolerance):
+            for part in parts_free_of_fields(acting.formula.node):
                 products, rest = separate(part)
-                self._still += [(each, entry) for each in _in_space(map(formula.derived, products.values()))]
-                unseparated = self._moving if self._end else self._still
-                unseparated += [(each, entry) for each in _in_space([formula.derived(rest)])]
+                for node in (*products.values(), rest):
+                    known = self._moving if self._end and node is rest else self._still
+                    found = acting._replace(formula=acting.formula.derived(node))
+                    is_new = not any(each.formula.node is node and each[1:] == found[1:] for each in known)
+                    if is_new and _can_be_scouted(found.formula):
+                        known.append(found)
         self._entries = np.column_stack([_entries_of_sides(each, mesh) for each in spaces])
         self._still_shape = self._grown(Forest(mesh.forest.roots), self._still, np.zeros(2), 1).shape()
         self._roots = mesh.forest.roots
@@ -67,9 +73,16 @@ class LookAhead:
 
     def forest_for_start(self, mesh: AdaptedMesh) -> Forest | None:
         """A balanced one that sees the initial state and the data that stay in place, unless `mesh` does."""
-        forest = self._grown(self._with_still_data(mesh), [(each, None) for each in self._initial], np.zeros(2), 1)
+        forest = self._grown(self._with_still_data(mesh), self._initial, np.zeros(2), 1)
         balance(self._comm, forest)
-        return forest if mesh.cell_count < leaf_count(self._comm, forest) <= self._settings.max_cells else None
+        count = leaf_count(self._comm, forest)
+        if count <= self._settings.max_cells:
+            return forest if count > mesh.cell_count else None
+        self._warn(
+            f"the narrow features of the data need {count:,} cells, so the run may miss them and its estimated error "
+            f"be too low; raise adapt.max_cells, which is {self._settings.max_cells:,}"
+        )
+        return None
 
     def forest_for(self, mesh: AdaptedMesh, start: float, stop: float) -> Forest:
         """On the roots of `mesh`, one that sees the data in this interval and some way beyond. It is not balanced."""
@@ -95,15 +108,24 @@ class LookAhead:
     def _grown(self, forest: Forest, formulas: list[_Acting], times: Array, lenience: float) -> Forest:
         roots = forest.roots
         entries = self._entries[:0]
-        if any(entry for _, entry in formulas):
-            sides = roots.first_side + np.arange(len(roots.sides))
-            entries = RemoteRows(self._comm, len(self._entries), sides).get(self._entries)
+        if any(acting.entry for acting in formulas):
+            numbers = roots.first_side + np.arange(len(roots.sides))
+            entries = RemoteRows(self._comm, len(self._entries), numbers).get(self._entries)
         hair = JUMP_ULPS * np.spacing(times[1:])  # keeps the jumps out
         spans = Interval(times[:-1] + hair, np.maximum(times[1:] - hair, times[:-1] + hair))
-        for formula, entry in formulas:
-            datum = Datum(formula, spans, entries[:, entry[0]] == entry[1] if entry else None)
+        for formula, entry, is_read_at_points, slack in formulas:
+            sides = entries[:, entry[0]] == entry[1] if entry else None
+            is_narrowing = formula.node.variables <= {
+                "x",
+                "y",
+            }  # else its range in a cell need not shrink with the cell
+            datum = Datum(formula, spans, sides, is_read_at_points, slack if is_narrowing else np.inf)
             share = lenience * self._order**0.5 * (_SHARE_ON_EDGES if entry else _SHARE)
-            scout(self._comm, forest, datum, self._labels, share, self._settings.max_levels)
+            if scout(self._comm, forest, datum, self._labels, share, self._settings):
+                self._warn(
+                    f"{formula.key} varies too fast for the finest mesh, so the estimated error may be too low; "
+                    f"raise adapt.max_levels, which is {self._settings.max_levels}, or adapt.max_cells"
+                )
         return forest
 
     def _times(self, start: float, stop: float, most: int) -> Array:
@@ -117,10 +139,40 @@ class LookAhead:
         return np.array(times if len(times) > 1 else 2 * times)
 
 
-def _in_space(formulas: Iterable[Formula]) -> list[Formula]:
-    """Those that vary with position, and that interval arithmetic can bound."""
+def _data_of(discrete: DiscreteCase, tolerance: float) -> Iterator[_Acting]:
+    """Yield the formulas whose parts that are free of the fields may have narrow features."""
+    low, high = extremes_of(discrete.spaces, discrete.initial).T
+    typical = low + 0.618 * (high - low)  # at no round value, where a law might vanish
+    # The estimate does not see the power that interpolating a reaction loses, which goes as slack^(k + 1).
+    slack_of_reaction = 2 * tolerance ** (1 / (discrete.space.order + 1))
+    for space, physics in ((each.space, each.physics) for each in discrete.fields):
+        yield _Acting(physics.source)
+        for index, boundary in enumerate(physics.boundaries):
+            yield from (_Acting(formula, (space.field, index)) for formula in boundary.formulas)
+        # A feature whose place or width depends on a field shows only once that has a value.
+        frozen = {name: number(typical[index] or 1) for name, index in space.fields_by_variable.items()}
+        laws = [
+            (
+                physics.reaction.derived(substitute(physics.reaction.node, {"material": number(index)})),
+                slack_of_reaction,
+            )
+            for index in range(len(physics.materials))
+        ]
+        laws += [(law, np.inf) for material in physics.materials for law in (*material.conductivity, material.capacity)]
+        for law, slack in laws:
+            for node in (law.node, substitute(law.node, frozen)):
+                yield _Acting(law.derived(node), is_read_at_points=True, slack=slack)
+        # A barrier is a small dip in K, but a deep one in its logarithm.
+        for material in physics.materials:
+            for entry in (material.conductivity.xx, material.conductivity.yy):
+                if entry.uses("x", "y") and not entry.uses("t"):
+                    yield _Acting(entry.derived(apply("log", substitute(entry.node, frozen))), is_read_at_points=True)
+
+
+def _can_be_scouted(formula: Formula) -> bool:
+    """Tell whether it varies with position, and interval arithmetic can bound it."""
     known = {"t", "x", "y", "nx", "ny", "material", "cell"}
-    return [each for each in formulas if each.uses("x", "y") and each.node.variables <= known and not each.has_callable]
+    return formula.uses("x", "y") and formula.node.variables <= known and not formula.has_callable
 
 
 def _entries_of_sides(space: Space, mesh: AdaptedMesh) -> Array:

@@ -53,7 +53,7 @@ class Remesher:
         self._resources = resources.keep(Resources())
         self._errors: Errors | None = None  # of the present state, once they are estimated
         self._take_up(coarsest)
-        self.look_ahead = LookAhead(coarsest, mesh)
+        self.look_ahead = LookAhead(coarsest, mesh, self.warn)
         self._initial_extremes = extremes_of(coarsest.spaces, coarsest.initial)
 
     def begin(self, header: dict[str, Any] | None) -> None:
