@@ -115,7 +115,7 @@ class Estimator:
             terms *= patch.cell_weights[:, None]
             jumps = self._jumps(patch, inflows, conductances, instant, with_data)
             terms[:, 1] = np.bincount(mesh.side_cells(), jumps, mesh.cell_count)
-        return Residuals(terms @ WEIGHTS[self.space.order], energies @ patch.cell_weights, least)
+        return Residuals(terms @ WEIGHTS[self.space.order], float(energies @ patch.cell_weights), least)
 
     def _variables(self, batch: Batch, instant: Instant, formulas: Sequence[Formula]) -> dict[str, Array | float]:
         """Return what the formulas read, at the points of the rule."""

@@ -38,7 +38,9 @@ def fault(name, **overrides):
 )
 def test_the_right_value(name, key, value, accuracy, capfd):
     assert figures(fault(name))[key] == pytest.approx(value, abs=accuracy)
-    assert "warning" not in capfd.readouterr().err
+    said = capfd.readouterr().err
+    # The absorbing layer is a thirtieth of a cell. It has its power, but the temperature is not resolved.
+    assert said.count("warning") == said.count("the mesh is too coarse") == (name == "absorption")
 
 
 @pytest.mark.parametrize("scheme", ["rkl2", "sdirk"])
