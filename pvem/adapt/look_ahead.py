@@ -115,10 +115,8 @@ class LookAhead:
         spans = Interval(times[:-1] + hair, np.maximum(times[1:] - hair, times[:-1] + hair))
         for formula, entry, is_read_at_points, slack in formulas:
             sides = entries[:, entry[0]] == entry[1] if entry else None
-            is_narrowing = formula.node.variables <= {
-                "x",
-                "y",
-            }  # else its range in a cell need not shrink with the cell
+            # A range over a span of time, or over a caller's array, does not shrink with the cell.
+            is_narrowing = formula.node.variables <= {"x", "y"}
             datum = Datum(formula, spans, sides, is_read_at_points, slack if is_narrowing else np.inf)
             share = lenience * self._order**0.5 * (_SHARE_ON_EDGES if entry else _SHARE)
             if scout(self._comm, forest, datum, self._labels, share, self._settings):
@@ -151,13 +149,9 @@ def _data_of(discrete: DiscreteCase, tolerance: float) -> Iterator[_Acting]:
             yield from (_Acting(formula, (space.field, index)) for formula in boundary.formulas)
         # A feature whose place or width depends on a field shows only once that has a value.
         frozen = {name: number(typical[index] or 1) for name, index in space.fields_by_variable.items()}
-        laws = [
-            (
-                physics.reaction.derived(substitute(physics.reaction.node, {"material": number(index)})),
-                slack_of_reaction,
-            )
-            for index in range(len(physics.materials))
-        ]
+        reaction = physics.reaction
+        by_material = (substitute(reaction.node, {"material": number(each)}) for each in range(len(physics.materials)))
+        laws = [(reaction.derived(node), slack_of_reaction) for node in by_material]
         laws += [(law, np.inf) for material in physics.materials for law in (*material.conductivity, material.capacity)]
         for law, slack in laws:
             for node in (law.node, substitute(law.node, frozen)):

@@ -93,11 +93,8 @@ def test_a_layer_thinner_than_the_cells_is_warned_of_once(size, offset, capfd):
         summary = solver.summary()
     (warning,) = warnings_of(capfd)
     assert f"is {summary['estimated_error']:.0%} in the energy norm, and is largest near (0.05, " in warning
-    assert abs(solver_rise(summary, offset) / size) < 0.6 * 2 * math.sqrt(1e-3 / math.pi)
-
-
-def solver_rise(summary, offset):
-    return max(summary["solution"]["max"] - offset, offset - summary["solution"]["min"])
+    rise = summary["solution"]["max"] - summary["solution"]["min"]
+    assert rise < 0.6 * 2 * abs(size) * math.sqrt(1e-3 / math.pi)  # of that of a half space
 
 
 @pytest.mark.parametrize(
