@@ -19,7 +19,7 @@ def wire(radius=0.02, **mesh):
     """A wire of 1 W/m in a pipe of radius 10, whose wall is at 0. Its surface is at log(10 / radius) / (2 pi)."""
     shapes = [{"circle": [3, -2, 10]}, {"circle": [3, -2, radius], "tag": "wire"}]
     return {
-        "mesh": {"source": "voronoi:1800", "shape": shapes, **mesh},
+        "mesh": {"source": "voronoi:2000", "shape": shapes, **mesh},
         "material": [{"conductivity": 1}, {"tag": "wire", "conductivity": 500, "source": 1 / (math.pi * radius**2)}],
         "boundary": COLD_WALLS,
         "time": STEADY,
