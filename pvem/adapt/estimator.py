@@ -185,13 +185,13 @@ class Estimator:
         counts = is_inner | with_data
         for entry, boundary in enumerate(self._boundaries):
             if boundary.is_dirichlet:
-                counts[patch.find(space.edges.sides[space.edge_entries == entry])[1]] = False
+                counts[patch.find(space.edges_of(entry).sides)[1]] = False
         for surface in self._surface_fluxes if with_data else ():
             edges = space.edges_of(surface.entry)
             is_found, sides = patch.find(edges.sides)
-            supplies[sides] += edge_quadrature(space, edges).evaluate(surface.flux, instant.time, instant.state)[
-                is_found
-            ]
+            flux = edge_quadrature(space, edges).evaluate(surface.flux, instant.time, instant.state)
+            flux = flux * space.stretches[surface.entry].shares[:, None]  # as if spread over the whole edge
+            np.add.at(supplies, sides, flux[is_found])
         for contact in self._contacts if with_data else ():
             flux = contact.flux(instant.time, instant.state)
             for bank, supply in zip(space.cuts.sides[space.cuts.entries == contact.entry].T, (-flux, flux[:, ::-1])):
