@@ -41,7 +41,8 @@ class MaterialWeights:
             return np.array([products.sum()])
         materials, dofs, weights = self._others[0]
         others = np.bincount(materials, weights * values[dofs] * is_own[dofs], self._count)
-        return np.bincount(np.maximum(self._first, 0), products, self._count) + others
+        sums = np.bincount(np.maximum(self._first, 0), products, self._count) + others
+        return sums.astype(np.float64)  # on a rank with no dofs they would be integers
 
     def extremes(self, values: Array, dofs: Array) -> tuple[Array, Array]:
         """The least and the largest of the values at those of `dofs` that touch each material."""
