@@ -89,6 +89,7 @@ def _multiply(a: Interval, b: Interval) -> Interval:
 _MONOTONE = dict.fromkeys(
     ("exp", "sinh", "tanh", "atan", "asinh", "erf", "erfc", "sign", "floor", "ceil", "negative"), (-np.inf, np.inf)
 )
+_MONOTONE["constant"] = (-np.inf, np.inf)
 _MONOTONE |= dict.fromkeys(("log", "log2", "log10", "sqrt"), (0, np.inf))
 _MONOTONE |= dict.fromkeys(("asin", "acos", "atanh"), (-1, 1)) | {"acosh": (1, np.inf)}
 
