@@ -45,6 +45,13 @@ class Melting(NamedTuple):
     stop: float
 
 
+class Reference(NamedTuple):
+    """With a capacity in u, the steppers advance the heat since u = `of_heat`, over the capacity at u = `of_mass`."""
+
+    of_mass: float
+    of_heat: float
+
+
 @dataclass(frozen=True)
 class Material:
     name: str
@@ -52,6 +59,7 @@ class Material:
     conductivity: Tensor
     capacity: Formula
     melting: Melting | None = None
+    reference: Reference | None = None  # for a capacity in u, once the initial state is known on a mesh
 
     @property
     def has_enthalpy(self) -> bool:

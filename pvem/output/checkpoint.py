@@ -2,7 +2,8 @@
 
 The checksum is the SHA-256 of the SHA-256s of each 64 KiB before it, so that every writer can work on its own part.
 In format 1 it was the SHA-256 of the bytes themselves. Format 3 is that of an adaptive run, whose header holds its
-mesh, and which has two values for each unknown.
+mesh, and which has two values for each unknown. Format 4 is either kind with a capacity in u, whose header holds the
+values from which the unknowns count their heat.
 """
 
 import hashlib
@@ -23,7 +24,7 @@ from pvem.output.writers import Writers
 from pvem.parallel.collective import on_root
 from pvem.parallel.ordering import Ordering
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MAGIC = b"pvem checkpoint\n"
 _CHECKSUM_BYTES = 32
 
@@ -54,7 +55,7 @@ def save(writers: Writers, folder: Path, saved: Checkpoint, ordering: Ordering) 
         partial(path).replace(path)
         sync(folder)
 
-    version = FORMAT_VERSION if "adapt" in header else 2  # the lowest that holds it
+    version = 4 if "references" in header else 3 if "adapt" in header else 2  # the lowest that holds it
     head = _MAGIC + json.dumps({"format_version": version, **header}).encode() + b"\n"
     content = ordering.to_slab(np.column_stack(columns)).astype("<f8").ravel().view(np.uint8)
     if comm.rank == 0:
