@@ -1,8 +1,13 @@
-"""The integral of a property over u, as a table that is exact for a piecewise linear one.
+"""The integral of a property over u, as a table that is exact for a piecewise linear one, and grows with the solution.
+
+The axis of u is cut into *shells*, which double in width with their distance from where u starts. A shell is tabulated
+when u first gets there. Its knots depend on that shell alone, and the integrals are summed outwards. So no value
+depends on how far the table has grown, on this rank or on any other.
 
 The names are those of a capacity and its heat. A conductivity and its Kirchhoff potential use the same table.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,20 +15,27 @@ import numpy as np
 
 from pvem.base.arrays import Array
 from pvem.case.physics import Melting
+from pvem.equation.scale import Scale
 from pvem.formula.formula import Formula
 from pvem.formula.intervals import Interval
 from pvem.formula.smoothness import smoothness
 
-_ACCURACY = 1e-7  # of the capacity, relatively, within ten times the solution's size
-_FAR_ACCURACY = 1e-5
-_DECADES = 9  # by which the table reaches beyond that size
-_MOST_KNOTS = 100_000  # near by, and in all the further decades together
+_ACCURACY = 1e-7  # of the capacity, relatively
+_MOST_KNOTS = 2**16  # of one curve in one shell
+_MOST_FAR_KNOTS = 2**12  # the same beyond a million times the size of u, where mostly stray iterates go
+_FIRST_SAMPLES = 2**10  # of a callable in one shell
+_REACH = 1e100  # of the last shell
+_OVERFLOW = 1e200
 
 
 class Curve(NamedTuple):
+    """This is G(u) = base + integral(capacity du) from the origin, plus the latent heat that is taken up."""
+
     capacity: Formula  # of u alone
-    melting: Melting | None
-    size: float  # of u
+    scale: Scale
+    origin: float  # G keeps most digits near it
+    base: float = 0.0
+    melting: Melting | None = None
 
 
 class CurveTable(NamedTuple):
@@ -33,47 +45,112 @@ class CurveTable(NamedTuple):
     """
 
     knots: Array  # (intervals + 1,)
-    heat: Array  # (intervals + 1, curves), 0 at the origin but for latent heat
+    heat: Array  # (intervals + 1, curves)
     capacity: Array  # (intervals, curves), with the latent heat of a melting range
     slope: Array
     sensible: Array  # (intervals, curves): the least capacity without latent heat
     melted: Array  # (intervals + 1, curves): the fraction at each knot
 
 
-def tabulate(curves: Sequence[Curve], origin: float = 0.0) -> CurveTable:
-    """The integrals start from `origin`."""
-    meltings = [curve.melting for curve in curves if curve.melting]
-    sizes = np.array([curve.size for curve in curves])
-    reach = 10**_DECADES * sizes.max()
-    knots = np.unique([edge for melting in meltings for edge in melting[1:]] + [-reach, 0.0, origin, reach])
-    knots = np.unique(np.concatenate([_refined(curve.capacity, knots, curve.size) for curve in curves]))
-    knots = np.sort(np.append(knots, np.unique([each.start for each in meltings if each.start == each.stop])))
+class _Shell(NamedTuple):
+    """In each interval a capacity is a line, with this mean and this slope, shape (intervals, curves)."""
 
+    starts: Array  # (intervals,)
+    mean: Array
+    slope: Array
+
+
+class Curves:
+    """These curves share one `table`, which each growth replaces. No method communicates."""
+
+    def __init__(self, curves: Sequence[Curve], start: Array) -> None:
+        """`start` has the first values of the dofs that will be looked up."""
+        self._curves = curves
+        points = [edge for curve in curves if curve.melting for edge in curve.melting[1:]]
+        sharp = {each.start for curve in curves if (each := curve.melting) and each.start == each.stop}
+        self._edges = np.sort(np.append(np.unique(np.concatenate([points, *map(_ladder, curves)])), list(sharp)))
+        points += [curve.origin for curve in curves]
+        self._first = int(np.searchsorted(self._edges, min(points)))  # the edge at which the table starts
+        self._shells: list[_Shell] = []
+        self.places = np.zeros(0, np.int32)  # the interval in which each dof was last found
+        self.cover(np.array(points))
+        self.places = self.intervals_of(start).astype(np.int32)
+
+    def intervals_of(self, u: Array) -> Array:
+        """Find the values in the table, which may grow for it. One on a knot lies in the interval below."""
+        self.cover(u)
+        return np.clip(np.searchsorted(self.table.knots, u) - 1, 0, len(self.table.knots) - 2)
+
+    def cover(self, u: Array) -> bool:
+        """Take in all the finite values, and tell whether the table has grown."""
+        is_finite = np.isfinite(u)
+        first = np.searchsorted(self._edges, u.min(where=is_finite, initial=np.inf)) - 1
+        last = np.searchsorted(self._edges, u.max(where=is_finite, initial=-np.inf), "right")
+        return self._grow(int(first), int(last))
+
+    def extend(self, downwards: bool, upwards: bool) -> bool:
+        """Add some shells on either side, and tell whether any were left."""
+        count = 1 + len(self._shells) // 4
+        return self._grow(self._first - count * downwards, self._first + len(self._shells) + count * upwards)
+
+    def _grow(self, first: int, last: int) -> bool:
+        """Reach at least from one edge to another."""
+        indices = range(max(first, 0), self._first), range(self._first + len(self._shells), last)
+        below, above = ([self._shell(index) for index in side if index + 1 < len(self._edges)] for side in indices)
+        if not (below or above):
+            return False
+        self._first -= len(below)
+        self._shells = below + self._shells + above
+        self.places += sum(len(shell.starts) for shell in below)
+        starts, mean, slope = map(np.concatenate, zip(*self._shells))
+        knots = np.append(starts, self._edges[self._first + len(self._shells)])
+        self.table = _table(self._curves, knots, mean, slope)
+        return True
+
+    def _shell(self, index: int) -> _Shell:
+        low, high = self._edges[index : index + 2].tolist()
+        cuts = [np.array([low])]
+        for curve in self._curves:
+            is_near = max(-low, high) < 1e6 * curve.scale.size
+            cuts += _cuts(curve.capacity, low, high, _MOST_KNOTS if is_near else _MOST_FAR_KNOTS)
+        starts = np.unique(np.concatenate(cuts))
+        lines = [_lines(curve.capacity, np.append(starts, high)) for curve in self._curves]
+        return _Shell(starts, *map(np.column_stack, zip(*lines)))
+
+
+def integral(capacity: Formula, start: float, stop: float) -> float:
+    """Return the integral over u, or NaN if a pole leaves it no value. What is undefined counts as 0."""
+    low, high = sorted([start, stop])
+    if low == high:
+        return 0.0
+    knots = np.unique(np.concatenate([[low, high], *_cuts(capacity, low, high, _MOST_KNOTS)]))
+    mean, _ = _lines(capacity, knots)
+    gains = mean * np.diff(knots)
+    peak = np.abs(mean).argmax()
+    has_pole = knots[peak + 1] - knots[peak] < 1e-6 * (high - low) and abs(gains[peak]) > 1e-3 * np.abs(gains).sum()
+    return math.nan if has_pole else math.copysign(1, stop - start) * float(gains.sum())
+
+
+def _ladder(curve: Curve) -> Array:
+    """Return the edges of a curve's shells. Their distances are powers of two, which round-off in a scale leaves."""
+    low, high, size = curve.scale
+    width = max(high - low, 1e-6 * size) if curve.capacity.uses("u") else size
+    distances = 2.0 ** np.arange(math.frexp(width or 1)[1], math.frexp(_REACH)[1])
+    return curve.origin + np.concatenate([-distances, [0], distances])
+
+
+def _table(curves: Sequence[Curve], knots: Array, mean: Array, slope: Array) -> CurveTable:
     widths = np.diff(knots)[:, None]
-    # The line through the two Gauss points has the right integral to fourth order.
-    middles = knots[:-1, None] + widths / 2
-    left, right = (_capacities(curves, middles + sign * widths / 12**0.5) for sign in (-1, 1))
-    is_sliver = widths < 1e-9 * sizes
-    slope = np.where(is_sliver, 0, (right - left) * 3**0.5 / np.maximum(widths, 1e-300))
-    mean = (left + right) / 2
     capacity = mean - slope * widths / 2
     sensible = np.minimum(capacity, capacity + slope * widths)
-
     melted = np.column_stack([_melted(curve.melting, knots) for curve in curves])
     latent = melted * [curve.melting.latent_heat if curve.melting else 0 for curve in curves]
     capacity += np.diff(latent, axis=0) / np.where(widths > 0, widths, np.inf)
-    # Summed outwards from the origin, so that the far ends cost no digits.
-    gains = mean * widths
-    zero = np.searchsorted(knots, origin)
-    below = -np.cumsum(gains[:zero][::-1], axis=0)[::-1]
-    heat = np.concatenate([below, 0 * gains[:1], np.cumsum(gains[zero:], axis=0)])
-    return CurveTable(knots, heat + latent, capacity, slope, sensible, melted)
-
-
-def _capacities(curves: Sequence[Curve], u: Array) -> Array:
-    """Where a capacity is undefined it counts as 0, which stops a run that gets there."""
-    values = np.column_stack([np.broadcast_to(curve.capacity(u=u[:, 0]), len(u)) for curve in curves])
-    return np.where(np.abs(values) < 1e200, values, 0)
+    heats = []
+    for curve, gains in zip(curves, (mean * widths).T):
+        below, above = np.split(gains, [np.searchsorted(knots, curve.origin)])
+        heats.append(curve.base + np.concatenate([-np.cumsum(below[::-1])[::-1], [0], np.cumsum(above)]))
+    return CurveTable(knots, np.column_stack(heats) + latent, capacity, slope, sensible, melted)
 
 
 def _melted(melting: Melting | None, knots: Array) -> Array:
@@ -84,37 +161,62 @@ def _melted(melting: Melting | None, knots: Array) -> Array:
     return np.clip((knots - melting.start) / (melting.stop - melting.start), 0, 1)
 
 
-def _refined(capacity: Formula, knots: Array, size: float) -> Array:
-    """Each decade of |u| has its own share of the knots. A callable is judged by samples."""
-    if capacity.has_callable:
-        return np.union1d(knots, size * np.sinh(np.linspace(-1, 1, 2**15 + 1) * np.arcsinh(10**_DECADES)))
-    # Intervals in proportion to their distance also let the heat near 0 keep its digits.
-    decades = size * 10.0 ** np.arange(1, _DECADES + 1)
-    knots = np.union1d(knots, [-decades, decades])
-    shells = np.searchsorted(decades, np.abs(knots[:-1] + knots[1:]) / 2)
-    parts = [knots]
-    for shell in range(_DECADES):
-        limits = (_FAR_ACCURACY, _MOST_KNOTS // _DECADES) if shell else (_ACCURACY, _MOST_KNOTS)
-        parts += _cuts(capacity, Interval(knots[:-1][shells == shell], knots[1:][shells == shell]), size, *limits)
-    return np.unique(np.concatenate(parts))
+def _lines(capacity: Formula, knots: Array) -> tuple[Array, Array]:
+    """Return the mean and the slope of the line through the two Gauss points, whose integral is of fourth order."""
+    widths = np.diff(knots)
+    left, right = (_values(capacity, knots[:-1] + widths * (0.5 + sign / 12**0.5)) for sign in (-1, 1))
+    # A sliver may hold a jump, past which the line would overshoot.
+    is_sliver = widths <= 100 * _least_width(knots[0], knots[-1])
+    return (left + right) / 2, (right - left) * 3**0.5 / np.where(is_sliver, np.inf, widths)
 
 
-def _cuts(capacity: Formula, intervals: Interval, size: float, accuracy: float, most: int) -> list[Array]:
-    """Halve the intervals until a line fits in each, by interval arithmetic."""
-    cuts: list[Array] = []
+def _values(capacity: Formula, u: Array) -> Array:
+    """Evaluate at rising u. Where a capacity is undefined it counts as 0, which stops a run that gets there."""
+    values = np.broadcast_to(capacity(u=u), len(u))
+    # A callable that raises beyond its own range fails for the whole array, of which one end may still be good.
+    if capacity.has_callable and len(u) > 1 and np.isnan(values).all():
+        is_any_good = not np.isnan([capacity(u=u[:1]), capacity(u=u[-1:])]).all()
+        if is_any_good:
+            return np.concatenate([_values(capacity, half) for half in np.array_split(u, 2)])
+    return np.where(np.abs(values) < _OVERFLOW, values, 0)
+
+
+def _least_width(low: float, high: float) -> float:
+    """Return the width to which a jump or a pole is located between two edges."""
+    return max(1e-11 * (high - low), 4 * math.ulp(max(-low, high)))
+
+
+def _cuts(capacity: Formula, low: float, high: float, most: int) -> list[Array]:
+    """Halve the intervals between two edges until a line fits in each, or until there are `most` cuts."""
+    if not capacity.uses("u") or high - low <= _least_width(low, high):
+        return []
+    knots = np.unique(np.linspace(low, high, 1 + (_FIRST_SAMPLES if capacity.has_callable else 1)))
+    cuts = [knots[1:-1]]
+    intervals = Interval(knots[:-1], knots[1:])
     while len(intervals.low) and sum(map(len, cuts)) < most:
-        bounds = smoothness(capacity.node, "u", {"u": intervals})
-        widths = intervals.width
         with np.errstate(all="ignore"):
-            error = np.fmin(np.where(bounds.is_rough, np.inf, bounds.taylor[1] * widths**2 / 6), bounds.values.width)
-            is_fit = ~(error > accuracy * bounds.values.magnitude)
-        # An interval that holds a pole is cut down to it, but not one in which the values overflow far out.
-        is_fit &= ~np.isinf(bounds.values.width) | (intervals.mignitude > 10 * widths)
-        is_cut = ~is_fit & (widths > 1e-11 * np.maximum(size, intervals.mignitude))
-        # The stable step follows the least capacity in an interval, so that must be near the actual one.
-        is_cut |= (bounds.values.width > 0.2 * bounds.values.magnitude) & (widths > 1e-6 * size) & is_fit
+            values, error = (_sampled_error if capacity.has_callable else _bounded_error)(capacity, intervals)
+            is_cut = (error > _ACCURACY * values.magnitude) | np.isinf(values.width)
+            # The stable step follows the least capacity in an interval, so that must be near the actual one.
+            is_cut |= (values.width > 0.2 * values.magnitude) & (intervals.width > 1e-6 * (high - low))
+            is_cut &= ~(values.mignitude > _OVERFLOW) & ~(values.magnitude < 1 / _OVERFLOW)
+        is_cut &= intervals.width > _least_width(low, high)
         starts = intervals.low[is_cut]
         stops = intervals.high[is_cut]
         cuts.append((starts + stops) / 2)
-        intervals = Interval(np.append(starts, cuts[-1]), np.append(cuts[-1], stops))
+        intervals = Interval(np.column_stack([starts, cuts[-1]]).ravel(), np.column_stack([cuts[-1], stops]).ravel())
     return cuts
+
+
+def _bounded_error(capacity: Formula, intervals: Interval) -> tuple[Interval, Array]:
+    """Return the range of the capacity in each interval and the error of its line, by interval arithmetic."""
+    bounds = smoothness(capacity.node, "u", {"u": intervals})
+    error = np.where(bounds.is_rough, np.inf, bounds.taylor[1] * intervals.width**2 / 6)
+    return bounds.values, np.fmin(error, bounds.values.width)
+
+
+def _sampled_error(capacity: Formula, intervals: Interval) -> tuple[Interval, Array]:
+    """Return the same for a callable, from its values at the ends and in the middle."""
+    low, high = intervals
+    samples = np.array([_values(capacity, u) for u in (low, (low + high) / 2, high)])
+    return Interval(samples.min(axis=0), samples.max(axis=0)), np.abs(samples[0] - 2 * samples[1] + samples[2]) / 3

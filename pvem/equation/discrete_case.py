@@ -8,6 +8,7 @@ from mpi4py import MPI
 from pvem.base.arrays import Array
 from pvem.base.errors import InputError, Warn, suggest
 from pvem.case.load import Case
+from pvem.dofs.ghosted import update_ghosts
 from pvem.equation.data_limits.timeline import Timeline, timeline_of
 from pvem.equation.discrete_field import DiscreteField, build_fields
 from pvem.equation.enthalpy import Enthalpy
@@ -15,6 +16,7 @@ from pvem.equation.equation import Equation
 from pvem.equation.mass import Mass
 from pvem.equation.movement import largest_movement
 from pvem.equation.parts import Parts
+from pvem.equation.references import with_references
 from pvem.equation.scale import Scale
 from pvem.equation.storage import ConsistentStorage, LumpedStorage, State, Storage
 from pvem.equation.terms.boundary_flux import Radiation
@@ -58,6 +60,7 @@ class DiscreteCase:
             space_key = (mesh_key, layout_of(case))
             self.spaces = self._parts.get(space_key, lambda: build_spaces(case, subdomain, warn))
         with clock("assemble"):
+            case = self.case = with_references(case, self.spaces)
             self.fields = build_fields(case, self.spaces, self._parts, space_key, warn)
             masses = [field.mass for field in self.fields]
             self.mass = self._parts.get(("mass", *masses), lambda: Mass(masses))
@@ -70,7 +73,10 @@ class DiscreteCase:
             curves = [
                 each.heat_curves.finish(scale) for each, scale in zip(self.fields, self.scales) if each.heat_curves
             ]
-            self.enthalpy = Enthalpy(self.mass, curves) if curves else None
+            self.enthalpy = Enthalpy(self.mass, curves, self.initial) if curves else None
+            self._initial_rows = self.initial[: self.space.dofmap.n_rows]
+            if self.enthalpy and not case.settings.time.is_steady:
+                self._start_from_heats(self.enthalpy)
             if timeline is None:
                 self._check_data(warn)
         self._parts.forget_earlier()
@@ -113,13 +119,27 @@ class DiscreteCase:
 
     def initial_rows(self, equation: Equation) -> Array:
         """Return the own rows from which a run of this equation starts."""
-        return equation.storage.rows_for(self.initial[: equation.dofmap.n_rows])
+        return self._initial_rows if equation.storage is self.enthalpy else self.initial[: equation.dofmap.n_rows]
 
     @cached_property
     def vertex_ordering(self) -> Ordering:
         """This takes the own vertices into the order of the results. Collective."""
         subdomain = self.space.subdomain
         return Ordering(self.comm, subdomain.mesh.vertex_ids[subdomain.own_vertices])
+
+    def _start_from_heats(self, enthalpy: Enthalpy) -> None:
+        """Where materials start at different values, a vertex between them gets their heat and not their mean u."""
+        dofmap = self.space.dofmap
+        rows = self._initial_rows = enthalpy.rows_for(self._initial_rows)
+        for index, field in enumerate(self.fields):
+            if field.initial_function.uses("material"):
+                dofs, heats = enthalpy.rows_between_materials(index, field.cells, field.initial_function)
+                rows[dofs] = heats
+                values = np.empty(len(rows))
+                enthalpy.fill_values(rows, values)
+                self.initial = self.initial.copy()
+                self.initial[dofs] = values[dofs]
+                update_ghosts(dofmap, self.initial)
 
     def _load_subdomain(self, warn: Warn, clock: Stopwatch) -> Subdomain:
         with clock("mesh"):

@@ -12,26 +12,25 @@ import numpy as np
 from pvem.base.arrays import Array
 from pvem.base.errors import InputError, Warn
 from pvem.case.load import Case
-from pvem.case.physics import Material, Physics
 from pvem.equation.derived_source import derived_source
 from pvem.equation.enthalpy import EnthalpyAssembler
 from pvem.equation.first_guess import first_guess
 from pvem.equation.initial_from import with_saved_state
 from pvem.equation.mass import FieldMass, MassAssembler
 from pvem.equation.parts import Assembler, Parts, assemble
+from pvem.equation.references import with_constant_capacity
 from pvem.equation.scale import Scale
 from pvem.equation.terms.base import Term
 from pvem.equation.terms.boundary_flux import boundary_terms
 from pvem.equation.terms.contact import ContactFlux, contact_term
 from pvem.equation.terms.diffusion import DiffusionAssembler
-from pvem.equation.terms.kirchhoff import KirchhoffAssembler, suits_kirchhoff
+from pvem.equation.terms.kirchhoff import KirchhoffAssembler, kirchhoff_products
 from pvem.equation.terms.narrow_source import missed_share
 from pvem.equation.terms.point_source import point_source_terms
 from pvem.equation.terms.reaction import reaction_form
 from pvem.equation.terms.source import MovingSource, SeparableSourceAssembler, least_peak, moving_part
 from pvem.equation.terms.strong_form import Stated, StrongForm
 from pvem.equation.terms.variable_diffusion import VariableDiffusionAssembler
-from pvem.formula.expression import ONE, ZERO, apply, substitute
 from pvem.formula.formula import Formula
 from pvem.parallel.collective import together
 from pvem.space.cells import Cells
@@ -51,7 +50,10 @@ def build_fields(
     """Discretise each field of a case on its space. Collective."""
     method = msgspec.structs.replace(case.settings.method, bounds=None)  # no element depends on them
     kind = KeptCells if case.settings.adapt else Cells
-    all_cells = [kind(space, _with_constant_capacities(physics), method) for physics, space in zip(case.fields, spaces)]
+    all_cells = [
+        kind(space, tuple(map(with_constant_capacity, physics.materials)), method)
+        for physics, space in zip(case.fields, spaces)
+    ]
     return [DiscreteField(case, cells, all_cells, parts, space_key, warn) for cells in all_cells]
 
 
@@ -89,8 +91,14 @@ class DiscreteField:
         return terms + point_source_terms(self.cells, physics.point_sources)
 
     def conduction_terms(self, scale: Scale) -> list[Term]:
-        """Return the terms of div(K grad u). Those of a conductivity in u depend on the scale of the field."""
-        return [conductor.term(scale) for conductor in self._conductors]
+        """Return the terms of div(K grad u). Those of a conductivity in u depend on the scale and on the start."""
+        start = self.initial.copy()
+        for entry in self.dirichlet.values():
+            entry.impose(start, 0.0)
+        return [
+            conductor.term(scale, start) if isinstance(conductor, KirchhoffAssembler) else conductor.term(scale)
+            for conductor in self._conductors
+        ]
 
     def exchange_terms(self, busy_times: list[float]) -> list[Term]:
         """Return all the other terms but the reaction. A moving source is checked at the `busy_times`."""
@@ -107,6 +115,7 @@ class DiscreteField:
         with together(self.space.comm):
             if function.uses("saved"):
                 function = with_saved_state(function, self._case, self.physics.name)
+            self.initial_function = function
             mass_key = (self._key, "mass")
             self._conductors = parts.get((self._key, "conductors"), self._new_conductors)
             if parts.is_new(mass_key):
@@ -140,8 +149,8 @@ class DiscreteField:
     def _new_conductors(self) -> list[_Conductor]:
         conductors: list[_Conductor] = [DiffusionAssembler(self.cells)]
         for index, material in enumerate(self.physics.materials):
-            if suits_kirchhoff(material, self.space.order):
-                conductors.append(KirchhoffAssembler(self.cells, index))
+            if products := kirchhoff_products(material.conductivity, self.space.order):
+                conductors.append(KirchhoffAssembler(self.cells, index, products))
             elif not material.conductivity.is_constant:
                 conductors.append(VariableDiffusionAssembler(self.cells, index, self._all_cells))
         return conductors
@@ -173,16 +182,3 @@ class DiscreteField:
                     )
                     break
         return term
-
-
-def _with_constant_capacities(physics: Physics) -> tuple[Material, ...]:
-    """The mass only scales an enthalpy, so any positive capacity serves. That at the start keeps it near u in size."""
-    start = physics.initial.node if physics.initial.node.op == "number" else ZERO
-    materials = []
-    for material in physics.materials:
-        capacity = material.capacity.node
-        if material.capacity.fields:
-            capacity = substitute(capacity, {"u": start})
-            capacity = apply("where", apply("<", 0, capacity) * apply("<", capacity, 1e300), capacity, ONE)
-        materials.append(replace(material, capacity=material.capacity.derived(capacity)))
-    return tuple(materials)

@@ -3,6 +3,8 @@
 A vertex holds the heat H_i(u) = sum(W_ik G_k(u)). Each G_k is a curve of one material, and W_ik its lumped volume at
 the vertex, times any factor in x and y. The schemes step y = H / M with the constant lumped mass M. So heat is
 conserved exactly, and a sharp melting point needs no smearing. H rises with u, and is inverted vertex by vertex.
+
+G_k counts from its material's reference value of u. The heat that is reported counts from u = 0.
 """
 
 import math
@@ -12,19 +14,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_matrix, hstack
 
-from pvem.base.arrays import Array
+from pvem.base.arrays import Array, group_of
 from pvem.base.errors import InputError, RunError
-from pvem.case.physics import Material
+from pvem.case.physics import Material, Melting
 from pvem.dofs.ghosted import Ghosted, update_ghosts
-from pvem.equation.curves import Curve, tabulate
-from pvem.equation.heat_curves import RUN, Shares, capacity_at, heat_at, invert, least_capacity
+from pvem.equation.curves import Curve, Curves, CurveTable, integral
+from pvem.equation.heat_curves import ABOVE, BELOW, RUN, Shares, capacity_at, heat_at, invert, least_capacity
 from pvem.equation.mass import Mass
 from pvem.equation.scale import Scale
 from pvem.equation.storage import LumpedStorage, MaterialHeats, State
-from pvem.formula.calculus import separate
+from pvem.formula.calculus import derivative, separate
 from pvem.formula.expression import ONE, ZERO, substitute, variable
 from pvem.formula.formula import Formula
-from pvem.parallel.collective import global_min
+from pvem.formula.intervals import Interval, value_range
+from pvem.linalg.sparse import add_entries
+from pvem.parallel.collective import global_min, together
 from pvem.space.cells import Batch, Cells
 from pvem.space.material_weights import MaterialWeights
 
@@ -34,6 +38,8 @@ class _Profile(NamedTuple):
 
     material: int
     factor: Formula
+    capacity: Formula  # of u alone
+    melting: Melting | None
 
 
 class FieldCurves(NamedTuple):
@@ -50,28 +56,56 @@ class Enthalpy(LumpedStorage):
 
     is_linear = False
 
-    def __init__(self, mass: Mass, fields: Sequence[FieldCurves]) -> None:
+    def __init__(self, mass: Mass, fields: Sequence[FieldCurves], initial: Array) -> None:
+        """Each dof stays within the range of positive capacity that holds its `initial` value."""
         super().__init__(mass)
         self._fields = fields
         self._dofmap = mass.fields[0].cells.space.dofmap
         counts = [len(field.curves) for field in fields]
         self._curves_of_fields = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
-        self.table = tabulate([curve for field in fields for curve in field.curves])
+        curves = [curve for field in fields for curve in field.curves]
+        self._curves = Curves(curves, initial)
+        self._heats_at_zero = np.array([_heat_at_zero(curve) for curve in curves])
         weights = self._weights = hstack([field.weights for field in fields], format="csr")
         masses = np.repeat(mass.lumped, np.diff(weights.indptr))
         self._shares = Shares(weights.indptr, weights.indices, weights.data / masses)
-        # Where in the table each dof was last found, which is where the next search starts.
-        self._intervals = np.full(len(mass.lumped), np.searchsorted(self.table.knots, 0), np.int32)
         self._lines = np.zeros((math.ceil(len(mass.lumped) / RUN), 4))
-        sensible = self.table.sensible
-        is_positive = bool((sensible > 0).all() and (weights.data > 0).all())
+        is_positive = all(map(_is_always_positive, curves)) and bool((weights.data > 0).all())
         self.needs_checks = not global_min(self._dofmap.comm, is_positive)
-        self.has_constant_capacity = bool((sensible == sensible[0]).all())
+        self.has_constant_capacity = not any(curve.capacity.uses("u") for curve in curves)
+
+    @property
+    def table(self) -> CurveTable:
+        """Any look-up may replace it with a longer one."""
+        return self._curves.table
 
     def rows_for(self, u: Array, dofs: Array | None = None) -> Array:
         dofs = np.arange(len(u)) if dofs is None else dofs
-        places = self._intervals_of(u)
+        places = self._curves.intervals_of(u)
         return heat_at(self._shares, self.table, dofs, places, u - self.table.knots[places])
+
+    def rows_between_materials(self, field: int, cells: Cells, function: Formula) -> tuple[Array, Array]:
+        """Return the own rows that lie between materials, and their y for a u that may jump there. Collective.
+
+        Each gets the sum of the heats that the materials have on their own sides.
+        """
+        profiles = self._fields[field].profiles
+        entries = self._fields[field].weights.tocoo()
+        materials = np.array([profile.material for profile in profiles])[entries.col]
+        first_entries = self._fields[field].weights.indptr[entries.row]
+        is_between = np.zeros(self._dofmap.n_local, bool)
+        is_between[entries.row[materials != materials[first_entries]]] = True
+        dofs = cells.space.dofs
+        around = np.unique(group_of(dofs.offsets, np.flatnonzero(is_between[dofs.cell_dofs])))
+        heat = np.zeros(self._dofmap.n_local)
+        with together(cells.space.comm):
+            for batch in cells.batches(around):
+                u = batch.interpolate(function, cells.space.has_contacts)
+                for curve, inside, weights in _cell_weights(profiles, batch):
+                    heats = self._curve_heats(u[inside], np.zeros(1), self._curves_of_fields[field][curve])
+                    add_entries(heat, batch.dofs[inside], weights * heats)
+        rows = np.flatnonzero(is_between[: self._dofmap.n_rows])
+        return rows, heat[rows] / self.mass.lumped[rows]
 
     def rows_between(self, low: Array, high: Array, dofs: Array | None = None) -> tuple[Array, Array]:
         """The number after `high` lies past a sharp melting point there, and so allows for all the latent heat."""
@@ -80,7 +114,9 @@ class Enthalpy(LumpedStorage):
         return least, largest
 
     def fill_values(self, rows: Array, values: Array) -> None:
-        invert(self._shares, self.table, rows, values[: len(rows)], self._intervals, self._lines)
+        while sides := invert(self._shares, self.table, rows, values[: len(rows)], self._curves.places, self._lines):
+            if not self._curves.extend(bool(sides & BELOW), bool(sides & ABOVE)):
+                break
 
     def values_for(self, rows: Ghosted) -> Array:
         own = rows.rows.copy()
@@ -96,16 +132,17 @@ class Enthalpy(LumpedStorage):
         own = np.arange(len(places))
         capacities = capacity_at(self._shares, self.table, own, places, state.values[own] - self.table.knots[places])
         slopes = np.zeros(self._dofmap.n_local)
-        slopes[own] = np.where(np.diff(self.table.knots)[places] > 0, 1 / capacities, 0)
+        slopes[own] = np.where(self.table.knots[places + 1] > self.table.knots[places], 1 / capacities, 0)
         update_ghosts(self._dofmap, slopes)
         jacobian.data *= slopes[jacobian.indices]
 
     def capacities(self, u: Array, dofs: Array) -> Array:
-        places = self._intervals_of(u)
+        places = self._curves.intervals_of(u)
         return capacity_at(self._shares, self.table, dofs, places, u - self.table.knots[places])
 
     def least_capacities(self, state: State) -> Array:
-        return least_capacity(self._shares, self.table, self._intervals_of_rows(state.rows))
+        places = self._intervals_of_rows(state.rows)
+        return least_capacity(self._shares, self.table, places)
 
     def check(self, state: State, kind: type[InputError | RunError]) -> None:
         dofs = self._dofmap.own_dofs()
@@ -114,28 +151,42 @@ class Enthalpy(LumpedStorage):
             u = state.values[bad_dofs[0]]
             curves = self._weights[bad_dofs[0]].indices
             materials = [field.materials[profile.material] for field in self._fields for profile in field.profiles]
-            material = materials[curves[self.table.sensible[self._intervals_of(u), curves].argmin()]]
+            material = materials[curves[self.table.sensible[self._curves.intervals_of(u), curves].argmin()]]
+            material.capacity.raise_callback_error()
             raise kind(
                 f"{material.capacity.key} of the material '{material.name}' is not positive at u = {u:.6g}; "
                 "make it positive over the range that u reaches, as with max(...)"
             )
 
+    def check_reachable(self, u: Array, key: str) -> None:
+        found = np.empty(len(u))
+        self.fill_values(self.rows_for(u), found)
+        sizes = np.array([field.curves[0].scale.size for field in self._fields])[self._dofmap.field_of[: len(u)]]
+        is_lost = ~(np.abs(found - u) <= 1e-6 * (np.abs(u) + sizes))
+        with together(self._dofmap.comm):
+            if is_lost.any():
+                raise InputError(
+                    f"{key}: the capacity is not positive all the way from the initial state to u = "
+                    f"{u[is_lost.argmax()]:.6g}; give other values, or make it positive, as with max(...)"
+                )
+
     def material_heats(self, field: int, state: State, is_own: Array) -> MaterialHeats:
-        table = self.table
         dofs = np.flatnonzero(is_own)
         entries = self._weights[dofs].tocoo()
         u = state.values[dofs[entries.row]]
         shares = self._melted_shares(state)[dofs[entries.row]]
-        j = self._intervals_of(u)
+        j = self._curves.intervals_of(u)
         k = entries.col
+        table = self.table
         after = np.minimum(j + 2, len(table.knots) - 1)
         along = (u - table.knots[j]) / np.maximum(table.knots[j + 1] - table.knots[j], 1e-300)
         melted = table.melted[j, k] + along * (table.melted[j + 1, k] - table.melted[j, k])
         melted += shares * (table.melted[after, k] - table.melted[j + 1, k])
         material_of_curve = np.array([profile.material for each in self._fields for profile in each.profiles])
         count = len(self._fields[field].materials)
-        parts = self._curve_heats(u, shares, k), melted, table.melted[-1, k]
-        return MaterialHeats(*(np.bincount(material_of_curve[k], entries.data * part, count) for part in parts))
+        parts = self._curve_heats(u, shares, k) - self._heats_at_zero[k], melted, table.melted[-1, k]
+        sums = [np.bincount(material_of_curve[k], entries.data * part, count) for part in parts]
+        return MaterialHeats(*np.array(sums, np.float64))  # a rank without dofs would give integers
 
     def densities(self, field: int, state: State) -> Array:
         """They are the field's curves G_k(u)."""
@@ -153,21 +204,17 @@ class Enthalpy(LumpedStorage):
             weights[inside, :, curve] = part
         return weights
 
-    def _intervals_of(self, u: Array) -> Array:
-        """Find the values in the table. One on a knot lies in the interval below it."""
-        return np.clip(np.searchsorted(self.table.knots, u) - 1, 0, len(self.table.knots) - 2)
-
     def _intervals_of_rows(self, rows: Array) -> Array:
         """Find the own rows in the table. Unlike its value, the row of a vertex tells whether that is melting."""
         self.fill_values(rows, np.empty(len(rows)))
-        return self._intervals[: len(rows)]
+        return self._curves.places[: len(rows)]
 
     def _melted_shares(self, state: State) -> Array:
         """Return how far each own row has melted if it is at a sharp melting point, and 0 at all other dofs."""
-        table = self.table
         own = np.arange(len(state.rows))
         u = state.values[own]
-        places = self._intervals_of(u)
+        places = self._curves.intervals_of(u)
+        table = self.table
         # What the row holds beyond the solid at u has gone into melting.
         liquid = heat_at(self._shares, table, own, np.minimum(places + 2, len(table.knots) - 2), 0 * u)
         solid = self.rows_for(u)
@@ -176,10 +223,10 @@ class Enthalpy(LumpedStorage):
         shares[own] = np.where(is_melting, (state.rows - solid) / np.where(is_melting, liquid - solid, 1), 0)
         return shares
 
-    def _curve_heats(self, u: Array, shares: Array, curves: Array) -> Array:
+    def _curve_heats(self, u: Array, shares: Array, curves: Array | int) -> Array:
         """Return G_k(u) for these `_melted_shares`. The arguments broadcast."""
+        j = self._curves.intervals_of(u)
         table = self.table
-        j = self._intervals_of(u)
         d = u - table.knots[j]
         latent = table.heat[np.minimum(j + 2, len(table.knots) - 1), curves] - table.heat[j + 1, curves]
         sensible = table.heat[j, curves] + d * (table.capacity[j, curves] + d * table.slope[j, curves] / 2)
@@ -191,13 +238,8 @@ class EnthalpyAssembler:
 
     def __init__(self, cells: Cells, materials: tuple[Material, ...]) -> None:
         self._materials = materials
-        self._curves: list[Curve] = []  # whose size is not yet known
-        self._profiles: list[_Profile] = []
-        for index, material in enumerate(materials):
-            for curve, factor in _curves_of(material):
-                self._curves.append(curve)
-                self._profiles.append(_Profile(index, factor))
-        self._weights = MaterialWeights(len(self._curves), cells.space.dofmap.n_local)
+        self._profiles = [profile for index, each in enumerate(materials) for profile in _profiles_of(index, each)]
+        self._weights = MaterialWeights(len(self._profiles), cells.space.dofmap.n_local)
 
     def add(self, batch: Batch) -> None:
         for curve, inside, weights in _cell_weights(self._profiles, batch):
@@ -205,18 +247,16 @@ class EnthalpyAssembler:
 
     def finish(self, scale: Scale) -> FieldCurves:
         self._weights.finish()
-        melting_points = [edge for curve in self._curves if curve.melting for edge in curve.melting[1:]]
-        size = max([scale.size, *map(abs, melting_points)]) or 1
         weights = self._weights.as_matrix().T.tocsr()
         weights.eliminate_zeros()
-        curves = [curve._replace(size=size) for curve in self._curves]
+        curves = [_curve(profile, self._materials[profile.material], scale) for profile in self._profiles]
         return FieldCurves(curves, self._profiles, self._materials, weights)
 
 
 def _cell_weights(profiles: Sequence[_Profile], batch: Batch) -> Iterator[tuple[int, Array, Array]]:
     """Yield each curve with a mask of the cells that have it, and their parts of W, shape (cells, dofs of a cell)."""
     volumes = batch.with_unit_capacity()[0].lumped_mass
-    for curve, (material, factor) in enumerate(profiles):
+    for curve, (material, factor, _, _) in enumerate(profiles):
         inside = batch.materials == material
         if inside.any():
             values = factor.finite(**{name: column[inside] for name, column in batch.at_rule.items()})
@@ -225,21 +265,51 @@ def _cell_weights(profiles: Sequence[_Profile], batch: Batch) -> Iterator[tuple[
             yield curve, inside, means[:, None] * volumes[inside]
 
 
-def _curves_of(material: Material) -> list[tuple[Curve, Formula]]:
-    """Write c = sum(g(u) F(x, y)) as pairs of a curve and its F. Latent heat goes with F = 1."""
+def _curve(profile: _Profile, material: Material, scale: Scale) -> Curve:
+    """At its origin a curve has the heat that a constant capacity would have, which makes y equal to u there."""
+    origin = material.reference.of_heat if material.reference and profile.capacity.uses("u") else 0.0
+    nearest = min(max(origin, scale.low), scale.high)
+    if math.isnan(integral(profile.capacity, origin, nearest)):
+        raise InputError(
+            f"the checkpoint counts heat from u = 0, but {material.capacity.key} has a pole on the way from there; "
+            "start a new run with equation.initial_from"
+        )
+    capacity = float(profile.capacity(u=np.float64(origin)))
+    farthest = max(scale.low, scale.high, key=abs) or scale.size
+    if math.isinf(capacity) and math.isnan(integral(profile.capacity, origin, farthest)):
+        origin = farthest  # the first guess of a steady state may lie on a pole
+    base = origin * capacity if math.isfinite(capacity) else 0.0
+    return Curve(profile.capacity, scale, origin, base, profile.melting)
+
+
+def _heat_at_zero(curve: Curve) -> float:
+    """Return G(0) without latent heat. If a pole lies on the way there, the heat counts from the origin instead."""
+    change = integral(curve.capacity, curve.origin, 0.0)
+    return curve.base + (0.0 if math.isnan(change) else change)
+
+
+def _is_always_positive(curve: Curve) -> bool:
+    """Only a capacity that is constant between its jumps is sure to be defined for every u."""
+    node = curve.capacity.node
+    everywhere = Interval(np.float64(-np.inf), np.float64(np.inf))
+    return derivative(node, "u") is ZERO and bool(value_range(node, {"u": everywhere}).low > 0)
+
+
+def _profiles_of(index: int, material: Material) -> list[_Profile]:
+    """Write c = sum(g(u) F(x, y)). Latent heat goes with F = 1."""
     capacity = material.capacity
     if not capacity.node.variables - {"u"}:
-        return [(Curve(capacity, material.melting, 1), capacity.derived(ONE))]
+        return [_Profile(index, capacity.derived(ONE), capacity, material.melting)]
     products, rest = separate(substitute(capacity.node, {"u": variable("t")}))
     if rest is not ZERO:
         raise InputError(
             f"{capacity.key} ties u and position together; write it as a formula that is a sum of products "
             "g(u) * F(x, y), or use several materials"
         )
-    pairs = [
-        (Curve(capacity.derived(substitute(factor, {"t": variable("u")})), None, 1), capacity.derived(profile))
-        for factor, profile in products.items()
+    profiles = [
+        _Profile(index, capacity.derived(factor), capacity.derived(substitute(law, {"t": variable("u")})), None)
+        for law, factor in products.items()
     ]
     if material.melting:
-        pairs.append((Curve(capacity.derived(ZERO), material.melting, 1), capacity.derived(ONE)))
-    return pairs
+        profiles.append(_Profile(index, capacity.derived(ONE), capacity.derived(ZERO), material.melting))
+    return profiles

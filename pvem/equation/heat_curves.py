@@ -8,6 +8,8 @@ from pvem.base.arrays import Array
 from pvem.equation.curves import CurveTable
 from pvem.kernels.compiled import kernel
 
+BELOW = 1  # a heat lies below the table
+ABOVE = 2
 RUN = 32  # dofs that follow each other, and are inverted together if they can be
 
 
@@ -20,12 +22,15 @@ class Shares(NamedTuple):
 
 
 @kernel
-def invert(shares: Shares, table: CurveTable, state: Array, u: Array, intervals: Array, lines: Array) -> None:
-    """u from y, at the first len(u) dofs. `intervals` remembers where in the table each dof was.
+def invert(shares: Shares, table: CurveTable, state: Array, u: Array, intervals: Array, lines: Array) -> int:
+    """Find u from y at the first len(u) dofs, and return the sides on which the table is too short, as bits.
+
+    `intervals` remembers where in the table each dof was.
 
     Away from a front, a whole run of dofs lies on one straight piece of one curve. `lines`, shape (runs, 4), remembers
     that piece: the range of y, and u at its start and du/dy.
     """
+    sides = 0
     for run in range(len(lines)):
         start = np.uint64(run * RUN)
         low = lines[run, 0]
@@ -40,10 +45,11 @@ def invert(shares: Shares, table: CurveTable, state: Array, u: Array, intervals:
                 u[start + place] = first_u + (y - low) * slope
             if inside == RUN:
                 continue
-        _invert_each(shares, table, state, u, intervals, run * RUN)
+        sides |= _invert_each(shares, table, state, u, intervals, run * RUN)
         lines[run, 1] = low
         if start + RUN <= len(u):
             _find_line(shares, table, intervals, run * RUN, lines[run])
+    return sides
 
 
 @kernel
@@ -69,14 +75,17 @@ def _find_line(shares: Shares, table: CurveTable, intervals: Array, start: int, 
 
 
 @kernel
-def _invert_each(shares: Shares, table: CurveTable, state: Array, u: Array, intervals: Array, start: int) -> None:
+def _invert_each(shares: Shares, table: CurveTable, state: Array, u: Array, intervals: Array, start: int) -> int:
     """Walk from each dof's last interval to the one that holds its heat, and solve the quadratic there.
 
     The walk ends where the heat stops rising. The dof is then given a value inside that interval, for `check` to find.
+    So no dof leaves the range of positive capacity in which it started, whatever the law does beyond. A heat
+    beyond the table gives an infinite u.
     """
     starts, curves, weights = shares
     knots, heats, capacities, slopes, _, _ = table
     last = len(knots) - 2
+    sides = 0
     for dof in range(np.uint32(start), np.uint32(min(start + RUN, len(u)))):
         target = state[dof]
         j = intervals[dof]
@@ -84,13 +93,12 @@ def _invert_each(shares: Shares, table: CurveTable, state: Array, u: Array, inte
         if starts[dof + 1] == first + 1:  # most dofs have one curve, and stay in their interval
             here = np.uint32(j)
             k = np.uint32(curves[first])
-            gain = target / weights[first] - heats[here, k]
-            capacity = capacities[here, k]
             following = here + np.uint32(1)
-            if 0 < gain < heats[following, k] - heats[here, k] and capacity > 0 and knots[following] > knots[here]:
-                slope = slopes[here, k]
-                mean = capacity if slope == 0 else (capacity + np.sqrt(capacity**2 + 2 * slope * gain)) / 2
-                u[dof] = knots[here] + gain / mean
+            weight = weights[first]
+            gain = target - weight * heats[here, k]  # rounded as after a walk, so that the way there leaves no trace
+            capacity = weight * capacities[here, k]
+            if gain > 0 and target < weight * heats[following, k] and capacity > 0 and knots[following] > knots[here]:
+                u[dof] = knots[here] + _distance(gain, capacity, weight * slopes[here, k])
                 continue
         while True:
             low = high = capacity = slope = 0.0
@@ -100,29 +108,43 @@ def _invert_each(shares: Shares, table: CurveTable, state: Array, u: Array, inte
                 high += weights[slot] * heats[np.uint32(j + 1), k]
                 capacity += weights[slot] * capacities[np.uint32(j), k]
                 slope += weights[slot] * slopes[np.uint32(j), k]
-            if target <= low and j > 0 and (high >= low or j == intervals[dof]) and j <= intervals[dof]:
-                j -= 1
-            elif target > high and j < last and (high >= low or j == intervals[dof]) and j >= intervals[dof]:
-                j += 1
+            side = BELOW if target <= low else ABOVE if target > high else 0
+            left = knots[np.uint32(j)]
+            right = knots[np.uint32(j + 1)]
+            if not np.isfinite(target):
+                u[dof] = target
+            elif left < right and not capacity + slope * (right - left) / 2 > 0:
+                u[dof] = _without_capacity(left, right, capacity, slope, side)
+            elif side == 0:
+                intervals[dof] = j
+                u[dof] = right if target == high or left == right else left + _distance(target - low, capacity, slope)
+            elif j == (0 if side == BELOW else last):
+                intervals[dof] = j
+                u[dof] = -np.inf if side == BELOW else np.inf
+                sides |= side
             else:
-                break
-        width = knots[np.uint32(j + 1)] - knots[np.uint32(j)]
-        gain = target - low
-        if width == 0:
-            distance = 0 * gain
-        elif slope == 0 and capacity > 0:
-            distance = gain / capacity
-        elif capacity > 0 and capacity**2 + 2 * slope * gain >= 0:
-            distance = 2 * gain / (capacity + np.sqrt(capacity**2 + 2 * slope * gain))
-        elif slope > 0 and capacity**2 + 2 * slope * gain > 0:
-            distance = (np.sqrt(capacity**2 + 2 * slope * gain) - capacity) / slope
-        else:
-            vanishing = -capacity / slope if slope != 0 else width / 2
-            inside = vanishing - 1e-9 * np.sign(slope) * (width + abs(vanishing))
-            distance = min(max(inside, 1e-9 * width), width) + 0 * gain  # a NaN must stay one
-        u[dof] = knots[np.uint32(j)] + distance
-        if low <= target <= high:
-            intervals[dof] = j
+                intervals[dof] = j
+                j += -1 if side == BELOW else 1
+                continue
+            break
+    return sides
+
+
+@kernel
+def _distance(gain: float, capacity: float, slope: float) -> float:
+    """Solve capacity d + slope d^2 / 2 = gain for the d at which the heat rises."""
+    if slope == 0:
+        return gain / capacity
+    root = np.sqrt(max(capacity**2 + 2 * slope * gain, 0))
+    return 2 * gain / (capacity + root) if capacity > 0 else (root - capacity) / slope
+
+
+@kernel
+def _without_capacity(left: float, right: float, capacity: float, slope: float, side: int) -> float:
+    """Return a u at which the capacity is not positive, in an interval where its mean is not, near the way in."""
+    distance = (right - left) * (1 - 1e-9 if side == BELOW else 1e-9)
+    u = left + distance if capacity + slope * distance <= 0 else (left + right) / 2
+    return max(u, np.nextafter(left, right))
 
 
 @kernel

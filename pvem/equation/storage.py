@@ -85,6 +85,9 @@ class Storage(ABC):
     def check(self, state: State, kind: type[InputError | RunError]) -> None:  # noqa: B027
         """Refuse a state at which a capacity is not positive."""
 
+    def check_reachable(self, u: Array, key: str) -> None:  # noqa: B027
+        """Refuse values of the own rows that `fill_values` would not give back. Collective."""
+
     def material_heats(self, field: int, state: State, is_own: Array) -> MaterialHeats:
         """Integrate over the materials of a field, whose dofs on this rank are marked by `is_own`."""
         mass = self.mass.fields[field]

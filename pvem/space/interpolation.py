@@ -16,7 +16,8 @@ class Interpolator:
     """Values at the boundary nodes of the cells, and moments inside.
 
     A function may differ between materials, or across a contact. Each cell then takes it from its own side, and a node
-    gets their mean, weighted by capacity so that the heat is right.
+    gets their mean, weighted by capacity so that the heat is right. If they agree, it gets exactly their value, which
+    may be a melting point.
     """
 
     def __init__(self, space: Space, function: Formula) -> None:
@@ -26,11 +27,16 @@ class Interpolator:
         self._function = function
         self._values = np.zeros(space.dofmap.n_local)
         self._weights = np.zeros(space.dofmap.n_local if self._is_two_sided else 0)
+        self._least = np.full(len(self._weights), np.inf)
+        self._largest = -self._least
 
     def add(self, batch: Batch) -> None:
         if self._is_two_sided:
             mass = batch.elements.lumped_mass
-            add_entries(self._values, batch.dofs, mass * batch.interpolate(self._function, self._space.has_contacts))
+            values = batch.interpolate(self._function, self._space.has_contacts)
+            np.minimum.at(self._least, batch.dofs.ravel(), values.ravel())
+            np.maximum.at(self._largest, batch.dofs.ravel(), values.ravel())
+            add_entries(self._values, batch.dofs, mass * values)
             add_entries(self._weights, batch.dofs, mass)
         elif self.needs_cells:
             self._values[batch.dofs] = batch.interpolate(self._function)
@@ -40,6 +46,7 @@ class Interpolator:
         space = self._space
         if self._is_two_sided:
             np.divide(self._values, self._weights, out=self._values, where=self._weights > 0)
+            np.copyto(self._values, self._least, where=self._least == self._largest)
             update_ghosts(space.dofmap, self._values)
             return self._values
         with together(space.comm):  # a vertex is taken at its own coordinates, which no cell has rounded

@@ -43,6 +43,14 @@ class MayJump(Protocol):
 
 
 @runtime_checkable
+class MayLockFronts(Protocol):
+    """The term samples a conductivity in u at few points of each cell, and so may miss most of a steep one."""
+
+    def missed_flows(self, time: float, values: Array) -> tuple[float, float, str]:
+        """Return the largest flow that a cell of this rank misses, the largest that it should have, and a warning."""
+
+
+@runtime_checkable
 class HasValidRange(Protocol):
     """The term has a coefficient that the solution may carry out of its valid range."""
 

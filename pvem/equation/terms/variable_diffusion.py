@@ -15,7 +15,7 @@ from pvem.case.physics import Material
 from pvem.element.base import transposed
 from pvem.equation.scale import Scale
 from pvem.equation.terms.base import Term
-from pvem.equation.terms.conductivity import margins, unit_stiffness
+from pvem.equation.terms.conductivity import diagonal_bound, is_porous, largest_eigenvalue, least_eigenvalue, margins
 from pvem.equation.terms.slopes import slope_in
 from pvem.equation.terms.strong_form import Conduction, Piece
 from pvem.formula.formula import Formula
@@ -38,6 +38,7 @@ class _Group:
     values: dict[str, Array]  # (cells, Q, N): P0 of the basis at the points
     eigenvalues: Array  # (cells, N): the cell's largest eigenvalue for K = 1, times its lumped mass
     variables: dict[str, Array]  # (cells, Q)
+    node_count: Array  # (cells,): so many of the dofs, the first, are values on the outline
     # For a scalar K at order 1, the stiffness for K = 1 above its diagonal: (cells, N (N - 1) / 2).
     couplings: Array
     # For any other K.
@@ -71,6 +72,7 @@ class VariableDiffusion(Term):
         self.formulas = [entry.derived(soften_powers(entry.node, resolutions)) for entry in entries]
         self.structure = Structure.GENERAL if any(entry.fields for entry in tensor) else Structure.SYMMETRIC
         self._material = material
+        self._is_porous = is_porous(material, scale)
         self._groups = groups
         self._is_packed = is_packed
         self._slopes = {name: [slope_in(entry, name, sizes[name]) for entry in self.formulas] for name in sizes}
@@ -95,7 +97,7 @@ class VariableDiffusion(Term):
                 stiffness = np.maximum(entries[0], 0)[..., None] * unit
             else:
                 stiffness = _stiffness(group, _clipped(entries))
-            is_active = _least_eigenvalue(entries) >= 0
+            is_active = least_eigenvalue(entries) >= 0
             for name, formulas in self._slopes.items():
                 slopes = _evaluate(formulas, group, time, values)
                 slopes = [np.nan_to_num(slope, posinf=0, neginf=0) * is_active for slope in slopes]
@@ -113,7 +115,7 @@ class VariableDiffusion(Term):
         """A cell's stiffness is at most its largest K times that for K = 1. The change of K with u is left out."""
         sums = np.zeros_like(bound)
         for group in self._groups:
-            largest = _largest_eigenvalue(_evaluate(self.formulas, group, time, values)).max(axis=1, keepdims=True)
+            largest = largest_eigenvalue(_evaluate(self.formulas, group, time, values)).max(axis=1, keepdims=True)
             add_entries(sums, group.dofs, np.maximum(largest, 0) * group.eigenvalues)
         bound += scaling**2 * sums
 
@@ -126,11 +128,33 @@ class VariableDiffusion(Term):
                 self.formulas[1].require(is_symmetric, "is not symmetric", "make xy equal to yx", variables)
 
     def state_margins(self, time: float, values: Array) -> tuple[float, float, str]:
-        def sample(group: _Group) -> tuple[Array, Array, Array]:
-            entries = _evaluate(self.formulas, group, time, values)
-            return group.fields(values)["u"], _least_eigenvalue(entries), _largest_eigenvalue(entries)
+        samples = ((group.fields(values)["u"], _evaluate(self.formulas, group, time, values)) for group in self._groups)
+        return margins(self._material, self._is_porous, time, samples)
 
-        return margins(self._material, time, map(sample, self._groups))
+    def missed_flows(self, time: float, values: Array) -> tuple[float, float, str]:
+        """A cell's flow goes as the integral of K over the range of u at its nodes, whatever the order.
+
+        The flow is missed where that mean of K is over twice the largest K that the cell's rule sees.
+        """
+        missed = largest = 0.0
+        for group in self._groups if any(formula.uses("u") for formula in self.formulas) else ():
+            fields = group.fields(values)
+            seen = largest_eigenvalue(_evaluate(self.formulas, group, time, values)).max(axis=1)
+            at_nodes = values[group.dofs[:, : group.node_count[0]]]
+            low = at_nodes.min(axis=1, keepdims=True)
+            width = np.ptp(at_nodes, axis=1, keepdims=True)
+            mean = np.zeros(fields["u"].shape)
+            for point, weight in zip(*np.polynomial.legendre.leggauss(8)):
+                there = group.variables | fields | {"u": low + width * (1 + point) / 2}
+                mean += weight / 2 * largest_eigenvalue([formula(t=time, **there) for formula in self.formulas])
+            flows = np.nan_to_num(mean.mean(axis=1) * width[:, 0])
+            missed = max(missed, flows.max(where=mean.mean(axis=1) > 2 * seen, initial=0))
+            largest = max(largest, flows.max())
+        warning = (
+            f"{self.formulas[0].key} of the material '{self._material.name}' changes too steeply with u within a cell, "
+            "which holds a front back; refine the mesh, or write it as a formula g(u) * K0(x, y) and use order 1"
+        )
+        return missed, largest, warning
 
 
 class VariableDiffusionAssembler:
@@ -176,7 +200,8 @@ def _group(cells: Cells, batches: dict[str, Batch], inside: Array, is_packed: bo
     batch = batches["u"]
     elements = batch.elements
     one = batch.weighted(np.ones((batch.polygons.count, 1)))
-    unit, eigenvalues = unit_stiffness(batch, inside, cells.method.stabilization)
+    unit = elements.stiffness(one, 0 * one, one, cells.method.stabilization)[inside]
+    eigenvalues = diagonal_bound(unit, elements.lumped_mass[inside])
     if elements.order == 1:
         x = y = np.zeros((batch.polygons.count, 1))
         weights = (elements.mean(one) * batch.polygons.area)[:, None]
@@ -187,7 +212,8 @@ def _group(cells: Cells, batches: dict[str, Batch], inside: Array, is_packed: bo
     variables = {name: column[inside] for name, column in batch.at(x, y).items() if any(f.uses(name) for f in formulas)}
     dofs = {name: each.dofs[inside] for name, each in batches.items()}
     values = {name: np.ascontiguousarray(each.elements.table(x, y)[inside]) for name, each in batches.items()}
-    common = dofs, values, eigenvalues, variables
+    node_count = np.full(inside.sum(), batch.polygons.size * elements.order, np.int32)
+    common = dofs, values, eigenvalues, variables, node_count
     nothing = np.empty((inside.sum(), 0))
     if is_packed:
         rows, columns = np.triu_indices(batch.polygons.size, 1)
@@ -216,17 +242,6 @@ def _evaluate(formulas: Sequence[Formula], group: _Group, time: float, values: A
     return [each if each.shape == shape else np.full(shape, each) for each in entries]
 
 
-def _least_eigenvalue(entries: list[Array]) -> Array:
-    return -_largest_eigenvalue([-entry for entry in entries])
-
-
-def _largest_eigenvalue(entries: list[Array]) -> Array:
-    if len(entries) == 1:
-        return entries[0]
-    xx, xy, _, yy = entries
-    return (xx + yy) / 2 + np.hypot((xx - yy) / 2, xy)
-
-
 def _as_tensor(entries: list[Array]) -> Array:
     """Return K from its one or four entries, shape (cells, Q, 2, 2)."""
     if len(entries) == 1:
@@ -236,7 +251,7 @@ def _as_tensor(entries: list[Array]) -> Array:
 
 def _clipped(entries: list[Array]) -> Array:
     """Return the tensor, shifted to be positive semi-definite."""
-    return _as_tensor(entries) - np.minimum(_least_eigenvalue(entries), 0)[..., None, None] * np.eye(2)
+    return _as_tensor(entries) - np.minimum(least_eigenvalue(entries), 0)[..., None, None] * np.eye(2)
 
 
 def _cell_fluxes(group: _Group, tensor: Array, values: Array) -> Array:
