@@ -19,8 +19,10 @@ from pvem.base.errors import InputError, RunError
 from pvem.case.load import Case
 from pvem.case.schedule import SAME_TIME, output_times
 from pvem.equation.discrete_case import DiscreteCase
+from pvem.equation.references import saved_references, with_saved_references
 from pvem.linalg.linear_solver import LinearSolverCache
 from pvem.monitors.bounds.build import check_within_bounds
+from pvem.monitors.checks import FrontCheck
 from pvem.monitors.history import History, check_column_names
 from pvem.monitors.range_check import RangeCheck
 from pvem.monitors.saved_states import SavedStates
@@ -103,9 +105,14 @@ class Run:
             self.history = History(self._times, self._recorder, self._clock)
             self._range_check = RangeCheck(self.history, console.warn)
             # What these do cannot be taken back, unlike a row of the history.
-            self._final_monitors: list[RangeCheck | SavedStates] = [self._range_check]
+            self._final_monitors: list[RangeCheck | FrontCheck | SavedStates] = [
+                self._range_check,
+                FrontCheck(console.warn),
+            ]
             if self._recorder:
                 self._final_monitors.append(SavedStates(self._recorder, self._clock))
+            if self._recorder and self._recorder.saved_header:
+                case = with_saved_references(case, self._recorder.saved_header)
             start = start or Start.of(case, comm, console, self._clock)
             self.driver = self._new_driver(start, solvers or resources.keep(LinearSolverCache()), resources)
 
@@ -131,6 +138,7 @@ class Run:
     def set_values(self, values: Array) -> None:
         """Replace u on this rank's own rows. For a steady problem it is the next solve's first guess."""
         solution = self.solution
+        solution.equation.storage.check_reachable(values, "set_values")
         if not self.case.settings.time.is_steady:
             check_within_bounds(solution.discrete, solution.equation, values, "set_values: a value")
             self._has_own_values = True
@@ -148,7 +156,9 @@ class Run:
         """Save one, unless there is nothing new in it."""
         if self._recorder and self._has_begun and not self._is_saved:
             with self._clock("output"):
-                self._recorder.save_checkpoint(self.driver.checkpoint(), self.solution.discrete.space)
+                saved = self.driver.checkpoint()
+                saved.header.update(saved_references(self.solution.discrete.case))
+                self._recorder.save_checkpoint(saved, self.solution.discrete.space)
         self._is_saved = True
 
     def summary(self) -> dict[str, Any]:
