@@ -6,7 +6,10 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+from pvem.space.domain import boundaries
 
 HERE = Path(__file__).parent
 
@@ -32,6 +35,7 @@ class Promise:
 
 
 EXACT = Promise(1e-9)
+CORRECTED = Promise(2e-3)  # for wall.toml in another process, where its flux acts on just its part of an edge
 TABULATED = Promise(1e-5)
 NEWTON = Promise(1e-5, {"operator_applications"})
 CONTROLLED = Promise(1e-3, STEPS)
@@ -43,6 +47,7 @@ ADAPTED_AUTO = Promise(0.02, STEPS | MESHES, may_choose_scheme=True)
 # For each release, the parts that are not held to EXACT.
 PROMISES = {
     "a5ac643": {
+        "run_command": CORRECTED,
         "restart controlled-lumped": CONTROLLED,
         "restart controlled-implicit": CONTROLLED,
     },
@@ -112,9 +117,18 @@ def every_part():
 @pytest.mark.parametrize(("release", "part"), list(every_part()))
 def test_the_released_program(release, part, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if release == "a5ac643":
+        # The flux of wall.toml ends within an edge, all of which the release gave it. Apart from that, nothing may move.
+        monkeypatch.setattr(boundaries, "crossings", lambda *_: (np.empty(0, int), np.empty(0)))
     found = json.loads(json.dumps(parts_of(release)[part]()))
     promise = PROMISES[release].get(part, EXACT)
     assert broken(promise, EXPECTED[release][part], found)[:10] == []
+
+
+def test_a_checkpoint_with_a_flux_on_part_of_an_edge_goes_on_with_the_right_flow(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    summary = parts_of("a5ac643")["restart order-1-lumped"]()["summary"]
+    assert summary["boundary_flows"]["2"] == pytest.approx(1.2 - 0.8 * 0.075)
 
 
 def test_every_release_and_part_is_compared():

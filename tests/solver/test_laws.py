@@ -2,8 +2,8 @@
 
 import shutil
 
-import law_cases
 import numpy as np
+import property_laws
 import pytest
 from scipy.integrate import quad, solve_ivp
 from scipy.interpolate import interp1d
@@ -81,7 +81,7 @@ def test_no_value_depends_on_how_the_tables_have_grown():
 
 @pytest.mark.parametrize("seed", [2, 7, 11, 16, 21, 27])
 def test_a_case_that_is_posed_otherwise(seed):
-    assert law_cases.difference(seed) < 10 * law_cases.TOLERANCE
+    assert property_laws.difference(seed) < 10 * law_cases.TOLERANCE
 
 
 def test_a_start_that_is_not_uniform_takes_no_more_steps():

@@ -57,7 +57,11 @@ def choose_boundaries(
     for index, match in enumerate(matches):
         at_middles[match] = index
 
-    parts, part_matches = _cut_at_crossings(subdomain, edges, is_outer, selectors, matches)
+    starts, ends = _chords(subdomain, edges)
+    with together(comm):
+        parts = _cut_at_crossings(selectors, candidate_edges(edges, selectors, is_outer), starts, ends)
+    middles = starts[parts.edges] + parts.spans.mean(axis=1, keepdims=True) * (ends - starts)[parts.edges]
+    part_matches = matching_edges(subdomain, edges[parts.edges], selectors, is_outer[parts.edges], middles)
     part_entries = last_match(comm, selectors, part_matches, len(parts.edges), "boundary edge", warn)
     asked = [parts.take(match[part_entries[match] == index]) for index, match in enumerate(part_matches)]
     given = [
@@ -66,7 +70,6 @@ def choose_boundaries(
     ]
 
     # The lengths are those on the coarsest mesh, so that refinement repeats a warning word for word.
-    starts, ends = _chords(subdomain, edges)
     lengths = np.hypot(*(ends - starts).T) * subdomain.own_shares(edges.vertices)
 
     def total(lengths: Array, stretches: list[Stretches]) -> list[float]:
@@ -95,32 +98,15 @@ def _check_length(key: str, selected: float, asked: float, given: float, *, warn
         )
 
 
-def _cut_at_crossings(
-    subdomain: Subdomain, edges: Edges, is_outer: Array, selectors: Sequence[Selector], matches: list[Array]
-) -> tuple[Stretches, list[Array]]:
-    """Cut the edges wherever a condition turns. Return the parts, and those that each selector matches."""
-    starts, ends = _chords(subdomain, edges)
-    found = [(np.empty(0, np.int64), np.empty(0))]
-    with together(subdomain.comm):
-        for selector, among in zip(selectors, candidate_edges(edges, selectors, is_outer)):
-            if selector.where is not None:
-                crossed, positions = crossings(selector.where, starts[among], ends[among])
-                found.append((among[crossed], positions))
-    cut = _between(*map(np.concatenate, zip(*found)))
-    middles = starts[cut.edges] + cut.spans.mean(axis=1, keepdims=True) * (ends - starts)[cut.edges]
-    cut_matches = matching_edges(subdomain, edges[cut.edges], selectors, is_outer[cut.edges], middles)
-
-    # The whole edges keep their numbers, and the parts follow them.
-    is_whole = np.bincount(cut.edges, minlength=len(edges)) == 0
-    parts = Stretches(*map(np.concatenate, zip(Stretches.whole(np.arange(len(edges))), cut)))
-    return parts, [np.append(old[is_whole[old]], len(edges) + new) for old, new in zip(matches, cut_matches)]
-
-
-def _between(edges: Array, positions: Array) -> Stretches:
-    """Return the parts into which these places cut their edges, in order."""
-    distinct = np.unique(edges)
-    edges = np.concatenate([edges, distinct, distinct])
-    positions = np.concatenate([positions, np.zeros(len(distinct)), np.ones(len(distinct))])
+def _cut_at_crossings(selectors: Sequence[Selector], candidates: list[Array], starts: Array, ends: Array) -> Stretches:
+    """Cut the edges wherever a condition turns, and return all the parts in order."""
+    every = np.arange(len(starts))
+    places = [(every, np.zeros(len(every))), (every, np.ones(len(every)))]
+    for selector, among in zip(selectors, candidates):
+        if selector.where is not None:
+            crossed, positions = crossings(selector.where, starts[among], ends[among])
+            places.append((among[crossed], positions))
+    edges, positions = map(np.concatenate, zip(*places))
     order = np.lexsort([positions, edges])
     is_new = np.abs(np.diff(positions[order], prepend=-1)) > _SAME_PLACE
     edges = edges[order[is_new]]
@@ -129,8 +115,8 @@ def _between(edges: Array, positions: Array) -> Stretches:
 
 
 def _merged(stretches: Stretches) -> Stretches:
-    """Join the stretches that continue each other, and sort them by their edges."""
-    edges, spans = stretches.take(np.argsort(stretches.edges, kind="stable"))
+    """Join the stretches that continue each other."""
+    edges, spans = stretches
     is_first = np.ones(len(edges), bool)
     is_first[1:] = (edges[1:] != edges[:-1]) | (spans[1:, 0] != spans[:-1, 1])
     return Stretches(edges[is_first], np.column_stack([spans[is_first, 0], spans[np.roll(is_first, -1), 1]]))

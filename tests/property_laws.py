@@ -2,7 +2,7 @@
 
 A case is stated in w, which stays between 0 and 1. It is solved for u = offset + unit * w, and must give the same w.
 
-    python tests/law_cases.py FIRST_SEED COUNT
+    python tests/property_laws.py FIRST_SEED COUNT
 """
 
 import sys
