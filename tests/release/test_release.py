@@ -118,7 +118,7 @@ def every_part():
 def test_the_released_program(release, part, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if release == "a5ac643":
-        # The flux of wall.toml ends within an edge, all of which the release gave it. Apart from that, nothing may move.
+        # The flux of wall.toml ends within an edge, all of which the release gave it. Nothing else may move.
         monkeypatch.setattr(boundaries, "crossings", lambda *_: (np.empty(0, int), np.empty(0)))
     found = json.loads(json.dumps(parts_of(release)[part]()))
     promise = PROMISES[release].get(part, EXACT)

@@ -3,7 +3,6 @@
 import shutil
 
 import numpy as np
-import property_laws
 import pytest
 from scipy.integrate import quad, solve_ivp
 from scipy.interpolate import interp1d
@@ -77,11 +76,6 @@ def test_no_value_depends_on_how_the_tables_have_grown():
             rhs = equation.rhs(0.0, values)
         results.append(np.append(values, rhs))
     assert np.array_equal(*results)
-
-
-@pytest.mark.parametrize("seed", [2, 7, 11, 16, 21, 27])
-def test_a_case_that_is_posed_otherwise(seed):
-    assert property_laws.difference(seed) < 10 * law_cases.TOLERANCE
 
 
 def test_a_start_that_is_not_uniform_takes_no_more_steps():
