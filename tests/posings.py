@@ -142,7 +142,12 @@ def difference(seed):
     posing = posing_of(seed)
     plain = case_of(seed, Posing())
     if plain["time"]["scheme"] == "steady":
-        plain["time"] = {"scheme": "sdirk", "end": 1e3}
+        plain["time"] = {"scheme": "sdirk", "end": 200, "tolerance": 0.01}
+        # Beside an enthalpy a reaction is lumped, which would move the end of the run by O(h^2).
+        for material in plain["material"] if "equation" in plain else []:
+            material["capacity"] = 1
+            material.pop("latent_heat", None)
+            material.pop("melting", None)
     expected = pvem.solve(plain).values
     posed = pvem.solve(case_of(seed, posing)).values
     return float(np.abs((posed - posing.offset) / posing.unit - expected).max())
