@@ -43,6 +43,16 @@ def default_absolute_tolerance(
     return lambda now: tolerance * np.max([floor, *(movement for time, movement in coming if time > now)], axis=0)
 
 
+def waiting_fields(equation: Equation, initial: Array) -> Array:
+    """Tell for each of several fields whether it rests at the start, so that another may switch it on. Collective."""
+    dofmap = equation.dofmap
+    if len(dofmap.fields) == 1:
+        return np.zeros(1, bool)
+    # Diffusion of a uniform field leaves only round-off.
+    others = equation.subset([term for term in equation.other_terms if not term.is_conservative])
+    return dofmap.sums_by_field(np.abs(_forcing(others, initial, 0.0)[: dofmap.n_rows]))[0] == 0
+
+
 def _passed_on(equation: Equation, initial: Array, movement: Array, end: float) -> Array:
     """A field at rest is moved by the movement of those that it reads. If by none, it takes the least of the others."""
     for _ in range(len(movement) - 1):

@@ -24,7 +24,6 @@ class NewtonSolver:
 
     def __init__(self, linear: LinearSolver, resources: Resources, may_jump: bool) -> None:
         """`may_jump` tells whether G may be discontinuous."""
-        self.most_steady_iterations = math.inf
         self._linear = linear
         self._resources = resources
         self._has_several_fields = len(linear.dofmap.fields) > 1
@@ -92,7 +91,7 @@ class NewtonSolver:
         self._has_converged = self._convergence.has_converged(iteration, norms, *arrays)
         if self._has_converged:
             return _REASONS.CONVERGED_FNORM_ABS
-        most = self.most_steady_iterations if is_steady else _MOST_STAGE_ITERATIONS
+        most = snes.max_it if is_steady else _MOST_STAGE_ITERATIONS
         return _REASONS.DIVERGED_MAX_IT if iteration >= min(snes.max_it, most) else 0
 
     def _evaluate_residual(self, snes: PETSc.SNES, guess: PETSc.Vec, residual: PETSc.Vec) -> None:

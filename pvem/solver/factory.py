@@ -5,9 +5,12 @@ from collections.abc import Callable, Sequence
 from pvem.base.arrays import Array
 from pvem.base.work import Work
 from pvem.equation.discrete_case import DiscreteCase
+from pvem.equation.movement import waiting_fields
+from pvem.equation.physical_range import PhysicalRange
 from pvem.linalg.linear_solver import LinearSolverCache
 from pvem.monitors.bounds.build import bounds_of
 from pvem.monitors.checks import ChatterCheck, CoefficientCheck
+from pvem.monitors.laws import PhysicalRangeCheck, SkippedFeatureCheck
 from pvem.monitors.scheme_switch import SchemeSwitch
 from pvem.output.console import Console
 from pvem.output.stopwatch import Stopwatch
@@ -15,6 +18,7 @@ from pvem.parallel.petsc import Resources
 from pvem.stepping.choose import SchemeChoice, absolute_tolerance_of, spectrum_for
 from pvem.stepping.error_control import ErrorControl
 from pvem.stepping.error_norm import ErrorNorm
+from pvem.stepping.feature_limit import PARTS_FOR_A_WARNING, PARTS_UNDER_CONTROL, PARTS_WITHOUT_CONTROL, feature_limit
 from pvem.stepping.integrator import Integrator, Monitor
 from pvem.stepping.solution import Solution
 from pvem.stepping.steady import SteadySolution
@@ -39,7 +43,7 @@ class SolutionFactory:
         """Return a solution at the start of the case. `resources` takes its PETSc objects."""
         with self._clock("assemble"):
             if discrete.case.settings.time.is_steady:
-                return SteadySolution(discrete, self._solvers, self.work, resources)
+                return SteadySolution(discrete, self._solvers, self.work, resources, self._console.warn)
             return self._integrator(discrete, resources)
 
     def _integrator(self, discrete: DiscreteCase, resources: Resources) -> Integrator:
@@ -53,18 +57,27 @@ class SolutionFactory:
         monitors: list[Monitor] = [bounds] if bounds else []
         if equation.needs_state_checks:
             monitors.append(CoefficientCheck())
+        if physical_range := PhysicalRange(discrete, equation):
+            monitors.append(PhysicalRangeCheck(physical_range, self._console.warn))
         monitors += self._monitors
 
         step_size: StepSize
         if choice.has_error_control(stepper):
             self._absolute_tolerance = self._absolute_tolerance or absolute_tolerance_of(discrete, equation)
-            norm = ErrorNorm(time.tolerance, self._absolute_tolerance, discrete.initial_rows(equation))
-            step_size = ErrorControl(stepper, norm, time, discrete.timeline, bounds)
+            is_waiting = waiting_fields(equation, discrete.initial)
+            norm = ErrorNorm(time.tolerance, self._absolute_tolerance, discrete.initial_rows(equation), is_waiting)
+            features = feature_limit(discrete, equation, PARTS_UNDER_CONTROL, resources)
+            step_size = ErrorControl(stepper, norm, time, discrete.timeline, bounds, features)
             landings = discrete.timeline.jumps
             if time.scheme == "auto":  # after the others, which may need the stepper that took the step
                 monitors.append(SchemeSwitch(stepper, step_size, choice, self._console.note))
+        elif choice.has_fixed_steps(stepper):
+            step_size, landings = choice.steps_without_error_control(stepper, None)
+            if features := feature_limit(discrete, equation, PARTS_FOR_A_WARNING, resources):
+                monitors.append(SkippedFeatureCheck(features, self._console.warn))
         else:
-            step_size, landings = choice.steps_without_error_control(stepper)
+            features = feature_limit(discrete, equation, PARTS_WITHOUT_CONTROL, resources)
+            step_size, landings = choice.steps_without_error_control(stepper, features)
         if equation.jumping_terms and not step_size.accepts_every_step:
             monitors.append(ChatterCheck(time.duration))
         return Integrator(discrete, stepper, step_size, landings, monitors, resources)

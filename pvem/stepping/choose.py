@@ -18,6 +18,7 @@ from pvem.linalg.linear_solver import LinearSolverCache
 from pvem.output.console import Console
 from pvem.parallel.petsc import Resources
 from pvem.stepping.costs import Costs, implicit_euler_step
+from pvem.stepping.feature_limit import FeatureLimit
 from pvem.stepping.implicit import DIRK
 from pvem.stepping.rkl2 import RKL2
 from pvem.stepping.ssp import SSPRungeKutta
@@ -100,7 +101,11 @@ class SchemeChoice:
     def has_error_control(self, stepper: Stepper) -> bool:
         return not self._time.dt and stepper.name in ("rkl2", "sdirk")
 
-    def steps_without_error_control(self, stepper: Stepper) -> tuple[StepSize, Array]:
+    def has_fixed_steps(self, stepper: Stepper) -> bool:
+        """Tell whether no step can be taken again with a shorter one."""
+        return bool(self._time.dt) or stepper.name == "implicit-euler"
+
+    def steps_without_error_control(self, stepper: Stepper, features: FeatureLimit | None) -> tuple[StepSize, Array]:
         """Return the rule, and the times on which the data make the steps land."""
         time = self._time
         timeline = self._discrete.timeline
@@ -126,7 +131,7 @@ class SchemeChoice:
             return FixedSteps(longest), landings
         self._check_stability(stepper, longest)
         if not stepper.equation.is_linear:
-            return StableSteps(time.cfl, time.dt and longest, cap), landings
+            return StableSteps(time.cfl, time.dt and longest, cap, features), landings
         return FixedSteps(
             longest if time.dt else min(stable_step(stepper, stepper.excess(0.0), time.cfl), cap)
         ), landings

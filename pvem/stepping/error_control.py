@@ -8,10 +8,12 @@ from pvem.case.schedule import SAME_TIME
 from pvem.case.schema import TimeSection
 from pvem.equation.data_limits.timeline import Timeline
 from pvem.stepping.error_norm import ErrorNorm
-from pvem.stepping.step_size import Position, StepSize, TimeGrid
+from pvem.stepping.feature_limit import FeatureLimit
+from pvem.stepping.step_size import Position, StepSize, TimeGrid, rounded_down
 from pvem.stepping.stepper import Step, Stepper
 
 _MOST_GROWTH = 8
+_BLIND_STEP = 100  # times the time scale of the reactions
 _SLIVER = 1e-6  # of the planned step: the error of so short a one between two stops is round-off
 _INTERPOLATION_ALLOWANCE = 10  # times the error of one step: what the manual allows that of a whole run
 
@@ -33,7 +35,13 @@ class ErrorControl(StepSize):
     """A step is accepted if its estimated error passes the `norm`, and that error sets the size of the next."""
 
     def __init__(
-        self, stepper: Stepper, norm: ErrorNorm, time: TimeSection, timeline: Timeline, discount: ErrorDiscount | None
+        self,
+        stepper: Stepper,
+        norm: ErrorNorm,
+        time: TimeSection,
+        timeline: Timeline,
+        discount: ErrorDiscount | None,
+        features: FeatureLimit | None,
     ) -> None:
         self.was_cut_short = False  # whether something other than its error set the size of the last step
         self.attempts = 0  # that the last step has taken
@@ -43,10 +51,15 @@ class ErrorControl(StepSize):
         self._max_dt = time.max_dt or math.inf
         self._timeline = timeline
         self._discount = discount
+        self._features = features
         self._rejections = 0  # for too large an error, since the last accepted step
         # Short steps cost an explicit scheme nothing extra. An implicit one aims at a step that it can keep.
         if stepper.refactor_cost_in_steps:
             self._dt_next = self._end * min(1 / 8, 2 * norm.tolerance ** (1 / stepper.error_order))
+            # A far longer step than the reactions take may end at any root of F, even an unstable one, with no error.
+            rate = 0.0 if stepper.equation.is_linear else stepper.excess(0.0).other
+            if _BLIND_STEP < self._dt_next * rate < math.inf:
+                self._dt_next = max(1 / rate, 1e-20 * self._end)
         else:
             self._dt_next = min(self._end / 8, 4 / (stepper.spectrum.upper_bound or 1e-300))
 
@@ -73,10 +86,17 @@ class ErrorControl(StepSize):
             # A step that ends at the sample needs no interpolation, so none has to be shorter.
             self._dt_next = max(self._shortened(stepper, step, of_samples), position.sample_time - step.start)
             return False
+        longest = math.inf
+        if self._features:
+            is_resolved, longest = self._features.judge(step, stepper.rows_at(step, step.start + step.dt / 2))
+            if not is_resolved:
+                self._dt_next = longest
+                return False
         self._is_accepted = True
         self._rejections = 0
         growth = 0.85 * max(ratio, 1e-12) ** (-1 / stepper.error_order)
-        self._plan_next(stepper, step, _rounded_down(min(growth, _MOST_GROWTH)))
+        self._plan_next(stepper, step, rounded_down(min(growth, _MOST_GROWTH)))
+        self._dt_next = min(self._dt_next, longest)
         return True
 
     def checks_interpolation(self) -> bool:
@@ -102,7 +122,7 @@ class ErrorControl(StepSize):
         """After a second rejection the solution is rough, and the error falls more slowly than its order says."""
         self._rejections += 1
         power = 1 / stepper.error_order if self._rejections == 1 else 1 / 2
-        return step.dt * _rounded_down(max(0.8 * ratio**-power, 0.01))
+        return step.dt * rounded_down(max(0.8 * ratio**-power, 0.01))
 
     def _plan_next(self, stepper: Stepper, step: Step, factor: float) -> None:
         """Let the step grow by this factor, if that saves more than a new factorisation costs."""
@@ -115,8 +135,3 @@ class ErrorControl(StepSize):
             self._dt_next = max(
                 step.dt * factor, planned if factor == _MOST_GROWTH or step.dt < _SLIVER * planned else 0
             )
-
-
-def _rounded_down(factor: float) -> float:
-    """Round to a power of 2^(1/16), so that round-off, which differs with the partition, does not steer the steps."""
-    return 2 ** (math.floor(16 * math.log2(factor) + 1e-6) / 16)

@@ -8,6 +8,9 @@ A step from u to v is accepted if its estimated error e satisfies
 where |.| is the root mean square over the free unknowns. A constant added to the solution drops out of both. `change`
 serves a solution that is uniform in space, and its second part lets the control follow a decay. Each field has to pass
 by itself.
+
+A field that rests until another switches it on has neither spread nor change at that instant. So it is also allowed the
+error of starting a little early or late, by a thousandth of the tolerance times t.
 """
 
 from collections.abc import Callable
@@ -27,6 +30,7 @@ class ErrorNorm(NamedTuple):
     tolerance: float
     absolute_tolerance: Callable[[float], Array]  # of each field, at a time
     initial: Array  # the own rows at t = 0
+    is_waiting: Array  # whether each field rests at t = 0, beside others
 
     def __call__(self, stepper: Stepper, step: Step, errors: Array) -> float:
         """Return the largest ratio of the two sides of the formula above, or NaN if v is not finite. Collective."""
@@ -43,6 +47,7 @@ class ErrorNorm(NamedTuple):
         round_off = 2 * _EPSILON * size * (50 + min(step.dt * stepper.spectrum.upper_bound, 2e6))
         allowed = self.absolute_tolerance(step.start) + self.tolerance * scale
         allowed *= stepper.share_of_tolerance(self.tolerance)
+        allowed += self.is_waiting * max(1e-3 * self.tolerance, 1e-11) * step.start * in_step / step.dt
         return float((error / (allowed + round_off + 1e-150)).max()) if np.isfinite(size).all() else np.nan
 
 

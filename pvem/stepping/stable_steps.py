@@ -8,6 +8,7 @@ from pvem.base.errors import RunError
 from pvem.dofs.ghosted import update_ghosts
 from pvem.equation.spectral_bound import Excess
 from pvem.parallel.collective import global_max
+from pvem.stepping.feature_limit import FeatureLimit
 from pvem.stepping.ssp import SSPRungeKutta
 from pvem.stepping.step_size import Position, StepSize, TimeGrid
 from pvem.stepping.stepper import Step, Stepper
@@ -26,12 +27,13 @@ def stable_step(stepper: SSPRungeKutta, excess: Excess, cfl: float) -> float:
 class StableSteps(StepSize):
     """A step is taken again if the terms have outgrown it by its end. A given `dt` then ends the run instead."""
 
-    def __init__(self, cfl: float, dt: float | None, max_dt: float) -> None:
+    def __init__(self, cfl: float, dt: float | None, max_dt: float, features: FeatureLimit | None) -> None:
         self._cfl = cfl
         self._given_dt = dt
         self._max_dt = max_dt
+        self._features = features
         self._longest = np.inf  # of the last proposal, before the cap
-        self._cap = np.inf  # after a rejection
+        self._cap = np.inf  # after a rejection, or near a feature of a law
 
     def propose(self, stepper: Stepper, position: Position) -> TimeGrid:
         assert isinstance(stepper, SSPRungeKutta)
@@ -54,13 +56,14 @@ class StableSteps(StepSize):
             return True
         lambda_reached = stepper.spectrum.upper_bound + reached.diffusive + _REACTION_MARGIN / 2 * reached.other
         is_good = step.dt * lambda_reached <= limit and _overshoot(stepper, step) <= _OVERSHOOT
-        if is_good:
-            self._failure = ""
-            self._cap = 2 * self._cap if self._cap < self._longest else np.inf
-        else:
+        if not is_good:
             self._failure = "the nonlinear terms are too stiff, or not finite"
             self._cap = step.dt / 4
-        return is_good
+            return False
+        self._failure = ""
+        is_resolved, longest = self._features.judge(step) if self._features else (True, np.inf)
+        self._cap = min(2 * self._cap if self._cap < self._longest else np.inf, longest)
+        return is_resolved
 
     def is_held_back(self) -> bool:
         return self._cap < np.inf

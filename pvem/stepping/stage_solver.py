@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 from scipy.sparse import csr_matrix
 
 from pvem.base.arrays import Array
@@ -88,3 +89,9 @@ class StageSolver:
             self._shift = math.nan
         stage.complete(iterate.rows)
         return failure
+
+    def linearize(self, shift: float, time: float, iterate: Ghosted) -> None:
+        """Give the `linear` solver the matrix M - shift dF/dy at the rows of `iterate`."""
+        stage = _Stage(self._equation, shift, time, np.zeros_like(iterate.array), iterate, self._work)
+        self.linear.set_matrix(stage.jacobian(iterate.rows))
+        self._shift = math.nan

@@ -82,6 +82,11 @@ class StepSize(ABC):
         return TimeGrid.with_steps_up_to(longest, position.time, position.stop)
 
 
+def rounded_down(factor: float) -> float:
+    """Round to a power of 2^(1/16), so that round-off, which differs with the partition, does not steer the steps."""
+    return 2 ** (math.floor(16 * math.log2(factor) + 1e-6) / 16)
+
+
 class FixedSteps(StepSize):
     """The time between two stops is cut into the fewest equal steps that are no longer than `longest`."""
 

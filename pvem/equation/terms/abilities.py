@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Protocol, runtime_checkable
 
 from pvem.base.arrays import Array
+from pvem.equation.terms.laws import Coefficient, Law
 from pvem.equation.terms.pointwise import PointwiseRates
 from pvem.linalg.sparse import Blocks
 
@@ -48,6 +49,21 @@ class MayLockFronts(Protocol):
 
     def missed_flows(self, time: float, values: Array) -> tuple[float, float, str]:
         """Return the largest flow that a cell of this rank misses, the largest that it should have, and a warning."""
+
+
+@runtime_checkable
+class HasLaws(Protocol):
+    """The term evaluates formulas in u, whose features the steps have to resolve."""
+
+    def laws(self) -> Iterator[Law]:
+        """Yield them. Laws that add up at the same points share one dictionary of `variables`."""
+
+
+@runtime_checkable
+class HasCoefficient(Protocol):
+    """The term has a coefficient along edges, which no state may make negative."""
+
+    coefficient: Coefficient
 
 
 @runtime_checkable

@@ -10,6 +10,7 @@ from pvem.case.physics import Boundary, Condition, NeumannBC, RadiationBC, Robin
 from pvem.case.schema import TimeSection
 from pvem.equation.terms.base import PointLoad, StiffnessTerm, Term, few_of
 from pvem.equation.terms.integral import Integral
+from pvem.equation.terms.laws import Coefficient
 from pvem.equation.terms.strong_form import SurfaceFlux
 from pvem.formula.expression import apply, variable
 from pvem.formula.formula import Formula
@@ -52,7 +53,8 @@ def _terms_of(condition: Condition, surface: Surface, is_steady: bool) -> list[T
         case NeumannBC(flux):
             return _given_flux(flux, surface, None)
         case RobinBC(coefficient, ambient):
-            gain = _given_flux(ambient.derived(coefficient.node * ambient.node), surface, ambient)
+            named = coefficient if coefficient.fields or not ambient.node.variables else ambient
+            gain = _given_flux(named.derived(coefficient.node * ambient.node), surface, ambient)
             if coefficient.fields or (coefficient.uses("t") and not is_steady):
                 return [*gain, ChangingRobinLoss(condition, surface)]
             return [*gain, RobinLoss(condition, surface)] if coefficient else gain
@@ -86,11 +88,11 @@ class ChangingRobinLoss(Integral):
     def __init__(self, condition: RobinBC, surface: Surface) -> None:
         piece = surface.piece(_robin_loss(condition), condition.ambient)
         super().__init__(piece, surface.space, surface.quadrature, surface.name)
-        self._coefficient = condition.coefficient
+        self.coefficient = Coefficient(condition.coefficient, surface.quadrature, surface.space.field)
 
     def check(self, times: Array, values: Array) -> None:
         for time in few_of(times):
-            _checked_coefficient(self._coefficient, self._quadrature, time, values)
+            _checked_coefficient(self.coefficient.formula, self._quadrature, time, values)
 
 
 class Radiation(Integral):
@@ -99,6 +101,7 @@ class Radiation(Integral):
     def __init__(self, condition: RadiationBC, surface: Surface) -> None:
         piece = surface.piece(_radiated_flux(condition), condition.ambient)
         super().__init__(piece, surface.space, surface.quadrature, surface.name)
+        self.coefficient = Coefficient(condition.emissivity, surface.quadrature, surface.space.field, most=1)
         self._condition = condition
 
     def check(self, times: Array, values: Array) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from pvem.base.arrays import Array
 from pvem.case.physics import Contact
 from pvem.equation.terms.base import StiffnessTerm, Term, few_of
+from pvem.equation.terms.laws import Coefficient, Law
 from pvem.equation.terms.slopes import slope_in
 from pvem.equation.terms.strong_form import ContactExchange
 from pvem.formula.formula import Formula
@@ -39,6 +40,7 @@ class ContactFlux(Term):
         both = replace(edges, dofs=np.concatenate([edges.dofs, facing], axis=1), other_dofs={})
         self._jump = replace(both, basis=np.concatenate([edges.basis, -edges.basis], axis=2))
         self._mean = replace(both, basis=np.concatenate([edges.basis, edges.basis], axis=2) / 2)
+        self.coefficient = Coefficient(contact.conductance, self._mean, space.field)
         self._own_share = space.subdomain.own_shares(first.vertices)
 
     def add_rhs(self, rhs: Array, time: float, values: Array) -> None:
@@ -49,6 +51,10 @@ class ContactFlux(Term):
         blocks = jump.mass_blocks(self._mean.evaluate(self._conductance, time, values))
         change = self._mean.evaluate(self._slope, time, values) * jump.values_of(values) * jump.weights
         yield Blocks(jump.dofs, jump.dofs, -blocks - np.einsum("eq,eqi,eqj->eij", change, jump.basis, self._mean.basis))
+
+    def laws(self) -> Iterator[Law]:
+        if self._conductance.fields:
+            yield Law(self._conductance, self._mean.variables, self._mean.values_of, "conductance")
 
     def own_flow(self, time: float, values: Array) -> float:
         """Return this rank's share of the heat that passes from the first side to the second."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from pvem.base.arrays import Array
 from pvem.equation.terms.base import Term
+from pvem.equation.terms.laws import Law
 from pvem.equation.terms.slopes import slope_in
 from pvem.equation.terms.strong_form import SurfaceFlux
 from pvem.formula.calculus import has_constant_slopes
@@ -51,6 +52,9 @@ class Integral(Term):
         absolute = replace(self._quadrature, basis=np.abs(self._quadrature.basis))
         absolute.add_integrals(row_sums, np.abs(self._slope("u", time, values)) * absolute.values_of(scaling))
         bound += scaling * row_sums
+
+    def laws(self) -> Iterator[Law]:
+        yield Law(self._integrand, self._quadrature.variables, self._quadrature.values_of, "source")
 
     def check(self, times: Array, values: Array) -> None:
         self._quadrature.evaluate(self._integrand, times[0], values, checked=True)

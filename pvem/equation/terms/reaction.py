@@ -9,6 +9,7 @@ from pvem.base.arrays import Array, ranges
 from pvem.base.errors import RunError
 from pvem.equation.scale import Scale
 from pvem.equation.terms.base import Term
+from pvem.equation.terms.laws import Law
 from pvem.equation.terms.pointwise import Group, PointwiseRates, fits_kernel
 from pvem.equation.terms.slopes import slope_in
 from pvem.equation.terms.strong_form import Piece, VolumeRate
@@ -137,6 +138,10 @@ class Reaction(Term):
         change = np.zeros(len(after))
         add_product(self._weights, self._evaluate(self._jumps, time, fields, len(self._rates)).ravel(), change)
         return change
+
+    def laws(self) -> Iterator[Law]:
+        for reaction in filter(lambda each: each.fields, self._as_given):
+            yield Law(reaction, dict(self._variables), lambda values, name: self._at_points(values)[name], "source")
 
     def check(self, times: Array, values: Array) -> None:
         """Check at the nodes, since the values inside a cell may undershoot even at the start."""
