@@ -95,7 +95,7 @@ def test_built_in_cases_load_and_say_what_they_are(name):
         ({"equation__exact": lambda t, x, y: x}, "give equation.source"),
         ({"output__probes": [[0.5, 1.01]]}, r"output.probes\[0\] = \[0.5, 1.01\] is outside"),
         ({"output__every": 1e-12}, "raise it"),
-        ({"time__scheme": "steady"}, "no unique solution"),
+        ({"time__scheme": "steady", "equation__source": 1}, "no steady state"),
         ({"time__scheme": "ssprk3", "time__dt": 1.0}, "past the stability limit of ssprk3 on this mesh, 0.03926"),
         ({"time__scheme": "euler", "time__cfl": 1.5}, "past the stability limit"),
     ],

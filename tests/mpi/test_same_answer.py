@@ -128,8 +128,8 @@ def test_a_mesh_from_arrays_with_a_conductivity_for_each_cell():
 
 def test_a_piece_without_an_anchor_is_found_across_ranks():
     case = {"mesh": TWO_PIECES, "time": {"scheme": "steady"}, "boundary": [{"where": "x == 0", "dirichlet": 1}]}
-    with pytest.raises(pvem.InputError, match=r"no unique solution.*at \([34]"):
-        solve(case, WORLD)
+    with pytest.raises(pvem.InputError, match=r"no steady state.*at \([34]"):
+        solve(case, WORLD, equation__source=1)
     case["boundary"].append({"where": "x == 4", "robin": {"coefficient": 1, "ambient": 5}})
     assert solve(case, WORLD).summary["solution"] == pytest.approx({"min": 1, "max": 5, "heat": 6})
 

@@ -208,7 +208,7 @@ def test_a_solver_reads_and_sets_each_field():
         ({"material.capacity": "1 + u"}, "field v: material.0..capacity depends on another field"),
         ({"contact": {"where": "x == 1", "conductance": "u"}}, "conductance depends on another field"),
         ({"equation.source": None, "equation.exact": {"u": "x"}}, "without an exact solution for v"),
-        ({"equation.reaction": {"u": "v - u"}, "time.scheme": "steady"}, "no unique solution for v"),
+        ({"equation.reaction": {"u": "v - u", "v": 1}, "time.scheme": "steady"}, "no steady state for v"),
     ],
     ids=str,
 )

@@ -246,7 +246,7 @@ def test_a_property_that_turns_negative_stops_the_run(scheme, key, message):
         ({"contact": {"where": "x == 0.5", "conductance": -1}}, "conductance is negative"),
         ({"point_source": {"at": [2, 0], "power": 1}}, "outside the mesh"),
         ({"equation__initial_from": "nowhere"}, "initial_from: nowhere does not exist"),
-        ({"material": {"conductivity": "1 + u"}, "time": {"scheme": "steady"}}, "no unique solution"),
+        ({"material": {"conductivity": "1 + u", "source": 1}, "time": {"scheme": "steady"}}, "no steady state"),
     ],
     ids=str,
 )

@@ -137,7 +137,7 @@ def test_an_entry_without_a_selector_takes_the_sides_that_are_left(capsys):
     [
         ({"boundary": [{"tag": ["top", "left"], "flux": 1}], "mesh__periodic": "x"}, "tag 'left' selects only sides"),
         ({"boundary": [{"where": "x == 1", "flux": 1}]}, r"boundary\[0\] selects only sides that mesh.periodic"),
-        ({"time__scheme": "steady"}, "no unique solution"),
+        ({"time__scheme": "steady", "equation__source": 1}, "no steady state"),
         ({"mesh__periodic": ["z"]}, r"mesh.periodic\[0\] cannot be 'z'"),
         ({"mesh__periodic": ["x", "x"]}, "twice"),
         ({"mesh__axisymmetric": True}, "cannot join two radii"),
