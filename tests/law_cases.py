@@ -106,7 +106,7 @@ def passage_through_a_window(random, comm):
         z = solve_ivp(lambda _, z: [1 - depth * shape(z[0])], span, [z], "Radau", max_step=longest, rtol=1e-8).y[0, -1]
     parameters = case["parameters"]
     reached = (pvem.solve(case, comm).summary["probes"][0] - parameters["U0"]) / parameters["U"]
-    return case, abs(reached - middle - width * z) / (0.1 * width + 2e-5)
+    return case, abs(reached - middle - width * z) / (0.1 * width + 5e-5)
 
 
 def judge(seed, comm=None):

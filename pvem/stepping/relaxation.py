@@ -77,6 +77,11 @@ class Relaxation:
                 failures += 1
                 dt /= 4
                 continue
+            if rates is None and dt * (rate := fastest_rate(equation, reached)) > 1:
+                # The first step has no estimate of its error, and the slopes at the start may all have been 0.
+                dt = first_dt = max(0.1 / rate, dt / 100)
+                fastest = 0.1 / dt
+                continue
             change = reached.rows - state.rows
             moved = self._largest(change)
             # A step multiplies the round-off of the rate by its length.

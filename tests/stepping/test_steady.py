@@ -50,6 +50,12 @@ def test_the_initial_state_chooses_between_stable_states(initial, reached):
     assert found == pytest.approx((reached, reached), abs=1e-9)
 
 
+def test_a_start_at_which_the_reaction_has_no_slope():
+    """The roots are -1.53, -0.35 and 1.88, and the rate is positive from the start to the last."""
+    found = extremes(BAR, material__conductivity=1e-12, equation={"reaction": "1 + 3*u - u^3", "initial": 1})
+    assert found == pytest.approx([2 * np.cos(np.pi / 9)] * 2)
+
+
 def test_a_faint_seed_grows(capfd):
     assert extremes(BAR, equation={"reaction": "u*(1 - u)", "initial": 1e-8}) == pytest.approx((1, 1))
     assert "warning" not in capfd.readouterr().err
