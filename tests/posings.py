@@ -82,7 +82,8 @@ def mesh_of(rng, posing):
 
 
 def material_of(rng, posing, order, is_steady):
-    law = posing.law(pick(rng, CONDUCTIVITIES))
+    # A conductivity that jumps with u is offered at order 1 only.
+    law = posing.law(pick(rng, [each for each in CONDUCTIVITIES if order == 1 or " if " not in each]))
     law += pick(rng, ["", "", "*(1 + X)", " + 0.2*Y", "" if is_steady else "*(1 + T)"])
     conductivity = posing.formula(law, posing.transfer * posing.length)
     if rng.random() < 0.25:

@@ -75,7 +75,7 @@ class DiscreteCase:
             ]
             self.enthalpy = Enthalpy(self.mass, curves, self.initial) if curves else None
             self._initial_rows = self.initial[: self.space.dofmap.n_rows]
-            if self.enthalpy and not case.settings.time.is_steady:
+            if self.enthalpy:
                 self._start_from_heats(self.enthalpy)
             if timeline is None:
                 self._check_data(warn)

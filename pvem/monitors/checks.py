@@ -5,7 +5,7 @@ from pvem.equation.terms.abilities import MayLockFronts
 from pvem.parallel.collective import global_max
 from pvem.stepping.integrator import Integrator, Monitor
 from pvem.stepping.solution import Solution
-from pvem.stepping.step_size import SMOOTH_THE_JUMP
+from pvem.stepping.step_size import remedy_for_jumps
 
 _STEPS_BETWEEN_LOOKS = 100
 _HOPELESS_STEPS = 1e6
@@ -64,6 +64,7 @@ class ChatterCheck(Monitor):
         advance = now - self._time_at_last_look
         is_hopeless = (integrator.next_stop(self._end) - now) * _STEPS_BETWEEN_LOOKS > _HOPELESS_STEPS * advance
         if is_hopeless and advance < 2 * self._last_advance and integrator.step_size.is_held_back():
-            raise RunError(f"at t = {now:.6g} the steps are too short to get anywhere; {SMOOTH_THE_JUMP}")
+            remedy = remedy_for_jumps(integrator.equation)
+            raise RunError(f"at t = {now:.6g} the steps are too short to get anywhere; {remedy}")
         self._time_at_last_look = now
         self._last_advance = advance

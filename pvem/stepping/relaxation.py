@@ -59,9 +59,9 @@ class Relaxation:
         self._dt = math.nan  # of the last step
 
     def run(self, start: State, tolerance: float) -> Outcome:
-        """A step may also err by `tolerance` times the way that its field has come."""
+        """`start` is a state of this equation. A step may also err by `tolerance` times the way its field has come."""
         equation = self._equation
-        first = state = equation.state_of_values(0.0, start.values)
+        first = state = start
         fastest = fastest_rate(equation, state)
         dt = first_dt = 0.1 / fastest if 0 < fastest < math.inf else 1.0
         time = 0.0

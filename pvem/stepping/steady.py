@@ -18,7 +18,6 @@ from pvem.equation.first_guess import starts_at_zero
 from pvem.equation.physical_range import PhysicalRange
 from pvem.equation.storage import LumpedStorage, State
 from pvem.equation.trends import Trend, common_trend
-from pvem.formula.regularize import switches_in_u
 from pvem.linalg.linear_solver import LinearSolver, LinearSolverCache
 from pvem.linalg.structure import Structure
 from pvem.parallel.collective import global_max, global_range
@@ -28,13 +27,17 @@ from pvem.stepping.relaxation import Outcome, Relaxation
 from pvem.stepping.solution import Solution
 from pvem.stepping.stability import stability_of
 from pvem.stepping.stage_solver import StageSolver
-from pvem.stepping.step_size import SMOOTH_THE_JUMP, WIDEN_THE_JUMP
+from pvem.stepping.step_size import remedy_for_jumps
 
 _TOLERANCES = 1e-3, 1e-7  # of the relaxation; the second if the first has ended at an unstable state
 _ANY_ERROR = 1e30
 _UNSTABLE = (
     "the steady state is unstable: a small disturbance would grow, so no run in time comes to rest there; "
     "check the reactions and the fluxes that rise with u, or use a transient time.scheme"
+)
+_PARTLY_MOLTEN = (
+    "the steady state rests at a sharp melting point, so its u is right, but not its heat or its melted fraction; "
+    "give melting a range, or use a transient time.scheme"
 )
 
 
@@ -124,17 +127,17 @@ class SteadySolver:
         return not (self._features.pole_between(start, root) or FloatingPieces(self.equation, root.values))
 
     def _state_at_rest(self, start: State, resources: Resources) -> State:
-        relaxation = Relaxation(
-            self._equation_in_time(), self._features, self._range, self._solvers, self._work, resources
-        )
-        if state := self._only_rest(start, relaxation):
+        in_time = self._equation_in_time()
+        relaxation = Relaxation(in_time, self._features, self._range, self._solvers, self._work, resources)
+        first = self._start_in_time(in_time, start)
+        if state := self._only_rest(start, first, relaxation):
             return state
         rest = None
         for tolerance in _TOLERANCES:
-            outcome = relaxation.run(start, tolerance)
+            outcome = relaxation.run(first, tolerance)
             if outcome.failure:
                 break
-            rest = self.equation.state_of_values(0.0, outcome.state.values)
+            rest = self._steady_state(outcome.state)
             if not relaxation.stability(outcome.state).grows:
                 return rest
         if rest is None:
@@ -142,14 +145,31 @@ class SteadySolver:
         self._warn(_UNSTABLE)
         return rest
 
-    def _only_rest(self, start: State, relaxation: Relaxation) -> State | None:
+    def _start_in_time(self, in_time: Equation, start: State) -> State:
+        """A vertex between materials may start partly molten, which its u does not tell."""
+        state = in_time.state_of_values(0.0, start.values)
+        own = slice(len(state.rows))
+        is_initial = start.values[own] == self._discrete.initial[own]
+        return in_time.state_of_rows(0.0, np.where(is_initial, self._discrete.initial_rows(in_time), state.rows))
+
+    def _steady_state(self, rest: State) -> State:
+        """Keep only the u of a state at rest, and warn if its heat is lost with the rest."""
+        state = self.equation.state_of_values(0.0, rest.values)
+        if self._balance and (enthalpy := self._discrete.enthalpy):
+            sizes = [np.abs(rows).max(initial=0) for rows in (enthalpy.rows_for(state.rows) - rest.rows, rest.rows)]
+            lost, size = global_max(self.equation.comm, sizes)
+            if lost > 1e-6 * size:
+                self._warn(_PARTLY_MOLTEN)
+        return state
+
+    def _only_rest(self, start: State, first: State, relaxation: Relaxation) -> State | None:
         """Where a single steady state is possible, the way there does not matter, and the steps may grow freely."""
         if len(self.equation.dofmap.fields) > 1 or Trend.FALLING not in common_trend(self._features, start, start):
             return None
-        outcome = relaxation.run(start, _ANY_ERROR)
+        outcome = relaxation.run(first, _ANY_ERROR)
         if outcome.failure or Trend.FALLING not in common_trend(self._features, start, outcome.state):
             return None
-        rest = self.equation.state_of_values(0.0, outcome.state.values)
+        rest = self._steady_state(outcome.state)
         has_sources_in_u = any(marks.law.kind == "source" for marks in self._features.laws)
         return rest if not has_sources_in_u or self._is_admissible(start, rest) else None
 
@@ -192,12 +212,7 @@ class SteadySolver:
 
 
 def _remedy(equation: Equation) -> str:
-    if equation.jumping_terms:
-        return SMOOTH_THE_JUMP
-    formulas = [formula for term in equation.other_terms for formula in term.formulas]
-    if jumping := [formula for formula in formulas if switches_in_u(formula.node)]:
-        return f"{jumping[0].key} jumps with u: {WIDEN_THE_JUMP}"
-    return (
+    return remedy_for_jumps(equation) or (
         "there may be none: check that the losses can balance the sources, "
         "try another equation.initial, or use a transient time.scheme"
     )

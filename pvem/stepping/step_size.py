@@ -5,10 +5,11 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 from pvem.base.errors import RunError
+from pvem.equation.equation import Equation
+from pvem.formula.regularize import switches_in_u, without_modulo
 from pvem.stepping.stepper import Step, Stepper
 
-WIDEN_THE_JUMP = "give the jump a width, as in (1 - tanh((u - 1)/0.01))/2 for u < 1"
-SMOOTH_THE_JUMP = f"the reaction jumps with u, and may be switching on and off: {WIDEN_THE_JUMP}"
+_WIDEN_THE_JUMP = "give the jump a width, as in (1 - tanh((u - 1)/0.01))/2 for u < 1"
 
 
 class Position(NamedTuple):
@@ -76,10 +77,18 @@ class StepSize(ABC):
             stepper.equation.raise_data_errors()
             cause = self._failure or "the error stays too large"
             remedy = "the solution may blow up there: check the reaction and the source, or raise time.tolerance"
-            if stepper.equation.jumping_terms:
-                remedy = SMOOTH_THE_JUMP
+            remedy = remedy_for_jumps(stepper.equation) or remedy
             raise RunError(f"the step fell to nothing at t = {position.time:.9g} ({cause}); {remedy}")
         return TimeGrid.with_steps_up_to(longest, position.time, position.stop)
+
+
+def remedy_for_jumps(equation: Equation) -> str:
+    """Return what to do about the laws that jump with u, or nothing if there are none."""
+    formulas = [formula for term in equation.other_terms for formula in term.formulas]
+    keys = dict.fromkeys(formula.key for formula in formulas if switches_in_u(without_modulo(formula.node)))
+    if equation.jumping_terms and len(keys) <= 1:
+        return f"the reaction jumps with u, and may be switching on and off: {_WIDEN_THE_JUMP}"
+    return f"{' or '.join(keys)} jumps with u: {_WIDEN_THE_JUMP}" if keys else ""
 
 
 def rounded_down(factor: float) -> float:

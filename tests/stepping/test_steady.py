@@ -175,3 +175,18 @@ def test_a_plain_linear_case_takes_one_solve(reaction):
 def test_steady_agrees_with_a_long_run(seed):
     case, error_ratio = judge(seed)
     assert error_ratio <= 1, case
+
+
+@pytest.mark.parametrize(("melting", "is_partly_molten"), [(0.3, True), (0.15, False), ([0.2, 0.4], False)])
+def test_an_insulated_body_keeps_the_heat_of_each_material(melting, is_partly_molten, capfd):
+    """The left half starts with 0.105 and the right with 12. The left takes up 10 as it melts."""
+    wax = {"capacity": "1 + u", "latent_heat": 10, "melting": melting, "initial": 0.1}
+    case = {"mesh": {"source": "quad:4x2"}, "material": [wax, {"where": "x > 0.5", "capacity": 6, "initial": 2}]}
+    if is_partly_molten:
+        wax["latent_heat"] = 20
+    solution = solve(case, time__scheme="steady").summary["solution"]
+    assert ("rests at a sharp melting point" in capfd.readouterr().err) == is_partly_molten
+    if is_partly_molten:
+        assert solution["max"] == pytest.approx(0.3)
+    else:
+        assert solution["heat"] == pytest.approx(12.105 / 2)
