@@ -55,8 +55,7 @@ def save(writers: Writers, folder: Path, saved: Checkpoint, ordering: Ordering) 
         partial(path).replace(path)
         sync(folder)
 
-    version = 4 if "references" in header else 3 if "adapt" in header else 2  # the lowest that holds it
-    head = _MAGIC + json.dumps({"format_version": version, **header}).encode() + b"\n"
+    head = _MAGIC + json.dumps({"format_version": _lowest_version(header), **header}).encode() + b"\n"
     content = ordering.to_slab(np.column_stack(columns)).astype("<f8").ravel().view(np.uint8)
     if comm.rank == 0:
         content = np.concatenate([np.frombuffer(head, np.uint8), content])
@@ -159,3 +158,10 @@ def _plain_digest(path: Path, size: int) -> bytes:
         for left in range(size, 0, -BLOCK):
             digest.update(file.read(min(left, BLOCK)))
     return digest.digest()
+
+
+def _lowest_version(header: dict[str, Any]) -> int:
+    """Return the oldest format that holds this header, so that older releases read what they can."""
+    if "references" in header:
+        return 4
+    return 3 if "adapt" in header else 2

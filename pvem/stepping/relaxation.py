@@ -27,6 +27,7 @@ from pvem.stepping.step_size import rounded_down
 
 _MOST_STEPS = 3000
 _MOST_FAILURES = 200
+_SHORTEST_START = 1e-80  # of the step that the slopes at the start propose
 _SINGULAR = 1e12  # times the time scale of conduction: the mass is lost in the round-off of a longer step's matrix
 _ERROR_SHARE = 0.1  # of a step's change
 _MOST_GROWTH = 8
@@ -63,7 +64,7 @@ class Relaxation:
         equation = self._equation
         first = state = start
         fastest = fastest_rate(equation, state)
-        dt = first_dt = 0.1 / fastest if 0 < fastest < math.inf else 1.0
+        dt = first_dt = proposed = 0.1 / fastest if 0 < fastest < math.inf else 1.0
         time = 0.0
         rates = None
         sizes = self._largest(state.rows)
@@ -76,6 +77,10 @@ class Relaxation:
             if failure:
                 failures += 1
                 dt /= 4
+                # The slopes at the start may be far below those that a step meets.
+                if rates is None and dt > _SHORTEST_START * proposed:
+                    dt = first_dt = dt / 25
+                    fastest = 0.1 / dt
                 continue
             if rates is None and dt * (rate := fastest_rate(equation, reached)) > 1:
                 # The first step has no estimate of its error, and the slopes at the start may all have been 0.

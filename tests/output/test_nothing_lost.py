@@ -160,7 +160,7 @@ def test_a_whole_checkpoint_of_a_newer_format_is_not_called_damaged(tmp_path, mo
     case = BAR | {"adapt": {"tolerance": 0.3}, "output": {"directory": tmp_path}}
     solve(case)
     with monkeypatch.context() as newer:
-        newer.setattr("pvem.output.checkpoint.FORMAT_VERSION", 9)
+        newer.setattr("pvem.output.checkpoint._lowest_version", lambda header: 9)
         solve(case, restart=True, time__end=2)
     with pytest.raises(pvem.InputError, match=r"written by a newer pvem \(format 9\)"):
         solve(case, restart=True, time__end=3)

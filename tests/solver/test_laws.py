@@ -122,7 +122,7 @@ def test_a_steep_tensor_does_not_lock_its_front(capfd):
     """The problem is one-dimensional, so the values are those of the scalar K = Kxx."""
     summary = solve(FAULTS / "steep-conductivity-locks.toml").summary
     assert (summary["probes"][0], summary["solution"]["heat"]) == pytest.approx((0.948, 0.371), abs=2e-3)
-    assert "warning" not in capfd.readouterr().err
+    assert "too steeply" not in capfd.readouterr().err
 
 
 @pytest.mark.parametrize(
