@@ -212,7 +212,11 @@ def _bounded_error(capacity: Formula, intervals: Interval) -> tuple[Interval, Ar
     """Return the range of the capacity in each interval and the error of its line, by interval arithmetic."""
     bounds = smoothness(capacity.node, "u", {"u": intervals})
     error = np.where(bounds.is_rough, np.inf, bounds.taylor[1] * intervals.width**2 / 6)
-    return bounds.values, np.fmin(error, bounds.values.width)
+    # Intervals pass over what is undefined, but a line through such a point would spoil the rest.
+    positions = np.array([0, 0.5 - 12**-0.5, 0.5 + 12**-0.5, 1])[:, None]
+    is_undefined = np.isnan(capacity(u=intervals.low + positions * intervals.width))
+    is_partly_defined = is_undefined.any(axis=0) & ~is_undefined.all(axis=0)
+    return bounds.values, np.where(is_partly_defined, np.inf, np.fmin(error, bounds.values.width))
 
 
 def _sampled_error(capacity: Formula, intervals: Interval) -> tuple[Interval, Array]:

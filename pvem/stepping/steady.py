@@ -31,6 +31,7 @@ from pvem.stepping.step_size import remedy_for_jumps
 
 _TOLERANCES = 1e-3, 1e-7  # of the relaxation; the second if the first has ended at an unstable state
 _ANY_ERROR = 1e30
+_FARTHEST = 1e12  # times a field's scale: round-off there hides the data, so that any state may pass for a root
 _UNSTABLE = (
     "the steady state is unstable: a small disturbance would grow, so no run in time comes to rest there; "
     "check the reactions and the fluxes that rise with u, or use a transient time.scheme"
@@ -119,7 +120,10 @@ class SteadySolver:
         return True
 
     def _is_admissible(self, start: State, root: State) -> bool:
-        """Tell whether a root is physical, lies on this side of every pole, and has its level held."""
+        """Tell whether a root is physical, lies near enough and on this side of every pole, and has its level held."""
+        sizes = global_max(self.equation.comm, self.equation.dofmap.largest_by_field(np.abs(root.rows)))
+        if any(size > _FARTHEST * scale.size > 0 for size, scale in zip(sizes, self.equation.scales)):
+            return False
         try:
             self._check(root)
         except RunError:
