@@ -143,6 +143,8 @@ class Features:
     def __init__(self, discrete: DiscreteCase, equation: Equation, parts: int) -> None:
         self.laws = [LawMarks(law, discrete, parts) for law in laws_of(discrete, equation)]
         self.comm = equation.comm
+        # Without this floor, u could not leave a mark on which it starts: the range shrinks with the step.
+        self._least_graze = _SAME_PLACE * min((scale.size for scale in discrete.scales if scale.size), default=0)
         # Whether every nonlinear source has shown its laws.
         self.is_complete = all(
             term.is_linear or term.is_conservative or isinstance(term, HasLaws) for term in equation.other_terms
@@ -160,7 +162,8 @@ class Features:
         for least, law in zip(shares, self.laws):
             for _, (old, new, *middle), marks, _, width in law.tracks(*states):
                 if len(marks):
-                    turn = _share_to_turn(marks, old, middle[0], new, _GRAZE * width) if middle else np.inf
+                    graze = max(_GRAZE * width, self._least_graze)
+                    turn = _share_to_turn(marks, old, middle[0], new, graze) if middle else np.inf
                     found = min(_share(marks, old, new, 1), turn), _share(marks, new, 2 * new - old, LOOK_AHEAD)
                     np.minimum(least, found, out=least)
         shares = global_min(self.comm, shares)

@@ -4,6 +4,6 @@ import posings
 import pytest
 
 
-@pytest.mark.parametrize("seed", [*range(8), 117, 791])
+@pytest.mark.parametrize("seed", [*range(8), 117, 394, 791])
 def test_a_case_that_is_posed_otherwise(seed):
     assert posings.difference(seed) < posings.ALLOWED
