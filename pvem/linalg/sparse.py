@@ -70,10 +70,13 @@ def add_blocks(matrix: csr_matrix, blocks: Blocks) -> None:
         raise PatternError
 
 
-@kernel
 def add_scaled_row_sums(sums: Array, blocks: Blocks, scaling: Array) -> None:
     """Add those of S |blocks| S, for the diagonal matrix S = `scaling`."""
-    rows, columns, values = blocks
+    _add_scaled_row_sums(sums, *blocks, scaling)
+
+
+@kernel
+def _add_scaled_row_sums(sums: Array, rows: Array, columns: Array, values: Array, scaling: Array) -> None:
     for b in range(len(values)):
         for i in range(values.shape[1]):
             row_sum = 0.0

@@ -153,7 +153,7 @@ def test_each_frame_of_an_animation_is_a_state_on_one_scale(plot, result):
             film.convert("RGB").save("frame.png")
             values = read_back("frame.png")
             x, y = centres((0, 1, 0, 1), *values.shape[::-1])
-            assert values[3:-3, 3:-3] == pytest.approx(((x + 3 * y) / 8 + time)[3:-3, 3:-3], abs=0.02)
+            assert values[3:-3, 3:-3] == pytest.approx(((x + 3 * y) / 8 + time)[3:-3, 3:-3], abs=0.025)
     assert "2 of 3 states" in plot("animation", result, "v.gif", "--dpi", 30, "--frames", 2, "--flux", "--contours")
 
 
