@@ -40,6 +40,7 @@ def test_a_residual_that_is_not_finite_is_a_failure_of_the_run():
 
 def test_the_options_of_a_host_program_do_not_reach_the_solvers():
     script = """
+from mpi4py import MPI  # a PETSc from a wheel finds its MPI only once that is loaded
 from petsc4py import PETSc
 import pvem
 options = PETSc.Options()
