@@ -54,7 +54,8 @@ pvem.solve("patch")
 """
     done = python("-c", script)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("\n") == 1 and "pvem_ solve converged" in done.stdout
+    said = done.stdout.partition("WARNING! There are options")[0]  # a PETSc may list the host's unused ones at exit
+    assert said.count("\n") == 1 and "pvem_ solve converged" in said
 
 
 @pytest.mark.parametrize(
