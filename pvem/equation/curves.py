@@ -26,6 +26,7 @@ _MOST_FAR_KNOTS = 2**12  # the same beyond a million times the size of u, where 
 _FIRST_SAMPLES = 2**10  # of a callable in one shell
 _REACH = 1e100  # of the last shell
 _OVERFLOW = 1e200
+_GAUSS = 0.5 - 1 / 12**0.5, 0.5 + 1 / 12**0.5  # where in an interval its line meets the capacity
 
 
 class Curve(NamedTuple):
@@ -164,7 +165,7 @@ def _melted(melting: Melting | None, knots: Array) -> Array:
 def _lines(capacity: Formula, knots: Array) -> tuple[Array, Array]:
     """Return the mean and the slope of the line through the two Gauss points, whose integral is of fourth order."""
     widths = np.diff(knots)
-    left, right = (_values(capacity, knots[:-1] + widths * (0.5 + sign / 12**0.5)) for sign in (-1, 1))
+    left, right = (_values(capacity, knots[:-1] + widths * position) for position in _GAUSS)
     # A sliver may hold a jump, past which the line would overshoot.
     is_sliver = widths <= 100 * _least_width(knots[0], knots[-1])
     return (left + right) / 2, (right - left) * 3**0.5 / np.where(is_sliver, np.inf, widths)
@@ -213,7 +214,7 @@ def _bounded_error(capacity: Formula, intervals: Interval) -> tuple[Interval, Ar
     bounds = smoothness(capacity.node, "u", {"u": intervals})
     error = np.where(bounds.is_rough, np.inf, bounds.taylor[1] * intervals.width**2 / 6)
     # Intervals pass over what is undefined, but a line through such a point would spoil the rest.
-    positions = np.array([0, 0.5 - 12**-0.5, 0.5 + 12**-0.5, 1])[:, None]
+    positions = np.array([0, *_GAUSS, 1])[:, None]
     is_undefined = np.isnan(capacity(u=intervals.low + positions * intervals.width))
     is_partly_defined = is_undefined.any(axis=0) & ~is_undefined.all(axis=0)
     return bounds.values, np.where(is_partly_defined, np.inf, np.fmin(error, bounds.values.width))

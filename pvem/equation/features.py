@@ -83,7 +83,6 @@ class Axis(NamedTuple):
 class Track(NamedTuple):
     """This is an axis as some states see it."""
 
-    axis: Axis
     positions: Array  # the coordinate at the law's points, shape (states, ...)
     marks: Array
     poles: Array
@@ -120,7 +119,7 @@ class LawMarks:
             if windows[axis.name].width > 0:
                 if key not in self._known:
                     self._known[key] = self._find(axis, windows)
-                yield Track(axis, positions[axis.name], *self._known[key], windows[axis.name].width)
+                yield Track(positions[axis.name], *self._known[key], windows[axis.name].width)
 
     def _coordinates(self, time: float, values: Array) -> dict[str, Array]:
         """Return the fields and the other coordinates at the points."""
@@ -160,7 +159,7 @@ class Features:
         shares = np.full((len(self.laws), 2), np.inf)
         states = [before, after] if halfway is None else [before, after, halfway]
         for least, law in zip(shares, self.laws):
-            for _, (old, new, *middle), marks, _, width in law.tracks(*states):
+            for (old, new, *middle), marks, _, width in law.tracks(*states):
                 if len(marks):
                     graze = max(_GRAZE * width, self._least_graze)
                     turn = _share_to_turn(marks, old, middle[0], new, graze) if middle else np.inf

@@ -10,7 +10,7 @@ from pvem.formula.calculus import separate
 from pvem.formula.expression import number, parts_free_of_fields, substitute
 from pvem.formula.formula import Formula
 from pvem.formula.intervals import Interval, value_range
-from pvem.parallel.collective import global_max, global_sum
+from pvem.parallel.collective import global_min, global_sum
 from pvem.space.adaptive_quadrature import refined_spans
 from pvem.space.domain.boundaries import Stretches
 from pvem.space.quadrature import Quadrature, edge_quadrature
@@ -59,7 +59,7 @@ def _resolve_moving(space: Space, stretches: Stretches, data: Formula, end: floa
         parents, spans = refined_spans(profile, starts, ends, space.label_ranges, total, _MOVING_ERROR)
         shares = spans[:, 1] - spans[:, 0]
         shortest = (lengths[parents] * shares)[shares < 1].min(initial=shortest)
-    shortest = -global_max(space.comm, -shortest)
+    shortest = global_min(space.comm, shortest)
     x, y = map(Interval, np.minimum(starts, ends).T, np.maximum(starts, ends).T)
     box = {"x": x, "y": y, "t": Interval(np.float64(0), np.float64(end))}
     is_reached = value_range(data.node, space.label_ranges | box).magnitude * lengths > _FAINT * total

@@ -62,7 +62,7 @@ class Relaxation:
     def run(self, start: State, tolerance: float) -> Outcome:
         """`start` is a state of this equation. A step may also err by `tolerance` times the way its field has come."""
         equation = self._equation
-        first = state = start
+        state = start
         fastest = fastest_rate(equation, state)
         dt = first_dt = proposed = 0.1 / fastest if 0 < fastest < math.inf else 1.0
         time = 0.0
@@ -94,7 +94,7 @@ class Relaxation:
             factor = 1.0
             if rates is not None:
                 error = self._largest(change - dt * rates) * dt / (dt + self._dt)
-                way = self._largest(reached.rows - first.rows)
+                way = self._largest(reached.rows - start.rows)
                 ratio = (error / (_ERROR_SHARE * moved + tolerance * way + noise + 1e-300)).max()
                 factor = min(0.8 / math.sqrt(ratio + 1e-12), _MOST_GROWTH)
             share = self._features.passage(state, reached).share

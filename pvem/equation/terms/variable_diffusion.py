@@ -11,6 +11,7 @@ import numpy as np
 from pvem.base.arrays import Array
 from pvem.case.physics import Material
 from pvem.element.base import transposed
+from pvem.element.quadrature import gauss
 from pvem.equation.scale import Scale
 from pvem.equation.terms.base import Term
 from pvem.equation.terms.cell_groups import (
@@ -127,9 +128,9 @@ class VariableDiffusion(Term):
             low = at_nodes.min(axis=1, keepdims=True)
             width = np.ptp(at_nodes, axis=1, keepdims=True)
             mean = np.zeros(fields["u"].shape)
-            for point, weight in zip(*np.polynomial.legendre.leggauss(8)):
-                there = group.variables | fields | {"u": low + width * (1 + point) / 2}
-                mean += weight / 2 * largest_eigenvalue([formula(t=time, **there) for formula in self.formulas])
+            for point, weight in zip(*gauss(8)):
+                there = group.variables | fields | {"u": low + width * point}
+                mean += weight * largest_eigenvalue([formula(t=time, **there) for formula in self.formulas])
             flows = np.nan_to_num(mean.mean(axis=1) * width[:, 0])
             missed = max(missed, flows.max(where=mean.mean(axis=1) > 2 * seen, initial=0))
             largest = max(largest, flows.max())
